@@ -1,0 +1,1 @@
+"""What the user describes about the environment, and its kernel as a sum of exponentials."""

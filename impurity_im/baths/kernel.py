@@ -1,0 +1,180 @@
+"""A bath's two correlation functions as a sum of exponentials."""
+
+import math
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+
+from ..checks import Array
+from ..numerics.panels import ORDER, Panels, resolve
+from ..numerics.rational import aaa
+from ..storage import Record
+from .base import Bath, checked_density
+from .models import DiscreteBath, TabulatedBath
+from .survey import Survey, survey
+
+_MAX_POLES = 100
+_FINEST_NEAR_MU = 0.01  # in units of the bath's rate
+
+
+@attrs.frozen(eq=False)
+class Kernel(Record):
+    """[∫ J (1 − f) e^{−iωt} dω, ∫ J f e^{−iωt} dω] = Σ_k residues[k] e^{−i poles[k] t}, t ≥ 0.
+
+    Pole k belongs to lead `lead[k]`, and a real pole is a discrete level. `rate` is the width
+    that the bath can give to a level, and `error` is the fit's error in Δ(ω + i rate) / rate,
+    which measures its error in time. `beta` and `mu` are NaN for a lead with no Fermi function.
+    """
+
+    _kind = "kernel"
+    poles: Array
+    residues: Array
+    lead: Array
+    beta: Array
+    mu: Array
+    rate: float
+    error: float
+
+    @property
+    def leads(self) -> int:
+        return len(self.beta)
+
+    @property
+    def has_levels(self) -> bool:
+        return bool((self.poles.imag == 0).any())
+
+    @property
+    def has_continuum(self) -> bool:
+        return bool((self.poles.imag < 0).any())
+
+    def hybridization(self, z: Array) -> Array:
+        """Δ(z) in the upper half plane."""
+        return (1 / (z[..., None] - self.poles)) @ self.residues.sum(axis=1)
+
+    def state_space(self) -> tuple[Array, Array, Array]:
+        """(A, B, C) with the kernel C e^{At} B. A is diagonal and given as a vector."""
+        size = np.sqrt(la.norm(self.residues, axis=1))
+        return -1j * self.poles, self.residues / size[:, None], size.astype(complex)
+
+
+def fit_kernel(bath: Bath, tolerance: float) -> Kernel:
+    """The kernel of `bath`, with an `error` of at most `tolerance` where a fit can reach it."""
+    poles, residues, rates, errors = zip(*(_fit(x, tolerance) for x in bath.leads), strict=True)
+    thermal = [not isinstance(x, TabulatedBath) or x.occupation is None for x in bath.leads]
+    beta, mu = np.array(
+        [(x.beta, x.mu) if ok else (math.nan,) * 2 for x, ok in zip(bath.leads, thermal, strict=True)]
+    ).T
+    lead = np.repeat(np.arange(len(poles)), [len(part) for part in poles])
+    keep = np.concatenate(residues).any(axis=1)
+    return Kernel(
+        np.concatenate(poles)[keep],
+        np.concatenate(residues)[keep],
+        lead[keep],
+        beta,
+        mu,
+        sum(rates),
+        float(np.dot(rates, errors) / (sum(rates) or 1)),
+    )
+
+
+def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
+    """Poles, residues, rate and error of one lead."""
+    if isinstance(lead, DiscreteBath):
+        energies, level = np.unique(lead.energies, return_inverse=True)
+        weight, filling = np.bincount(level, abs(lead.couplings) ** 2), lead._filling(energies)
+        residues = weight[:, None] * np.column_stack([1 - filling, filling])
+        return energies + 0j, residues + 0j, math.sqrt(weight.sum()), 0.0
+    layout = survey(lead, tolerance)
+    if layout.rate == 0:
+        return np.zeros(0, complex), np.zeros((0, 2), complex), 0.0, 0.0
+    samples = _Samples.of(lead, layout, tolerance)
+    stalled, first_check = 0, min(40, len(samples.x) // 4)
+    best = (math.inf, np.zeros(0, complex), np.zeros((0, 2), complex))
+    next_check, last_check = 30 * tolerance, 0
+    for fit in aaa(samples.x, samples.panels.values, samples.importance, 2 * _MAX_POLES + 1):
+        # Noise keeps the pointwise residual high long after the error in time is small.
+        if fit.residual > next_check and len(fit.support) < max(first_check, 1.2 * last_check):
+            continue
+        next_check, last_check = min(next_check, fit.residual) / 3, len(fit.support)
+        trial = samples.with_poles(fit.poles())
+        if trial[0] > best[0] / 2 and last_check >= 40:
+            # Once rounding stalls AAA, two sets of poles together do better than either.
+            stalled += 1
+            trial = samples.with_poles(np.r_[trial[1], best[1]][: 2 * _MAX_POLES])
+        best = min(best, trial, key=lambda entry: entry[0])
+        if best[0] <= tolerance or stalled == 4:
+            break
+    error, poles, residues = best
+    return samples.origin + layout.rate * poles, layout.rate**2 * residues, layout.rate, error
+
+
+@attrs.frozen(eq=False)
+class _Samples:
+    """J(1 − f) and Jf on the real axis, and their Hilbert transforms at `probes` above it.
+
+    Energies count from `origin`, in units of the bath's rate.
+    """
+
+    origin: float
+    panels: Panels
+    x: Array
+    importance: Array
+    probes: Array
+    transforms: Array
+
+    @classmethod
+    def of(cls, lead: Bath, layout: Survey, tolerance: float) -> "_Samples":
+        unit = layout.rate
+        has_step = bool(lead.beta) and abs(lead.mu - layout.center) < layout.reach
+        origin = lead.mu if has_step else layout.center
+
+        def densities(x: Array) -> Array:
+            omega = origin + unit * x
+            density, filling = checked_density(lead, omega) / unit, lead._filling(omega)
+            return np.column_stack([density * (1 - filling), density * filling])
+
+        def resolution(x: Array) -> Array:
+            """The energy scale below which detail averages out; Kondo physics lowers it at μ."""
+            return np.clip(abs(x), _FINEST_NEAR_MU, 1) if has_step else np.ones_like(x)
+
+        def importance(low: Array, high: Array) -> Array:
+            return np.minimum((high - low) / resolution((low + high) / 2), 1)
+
+        reach = (layout.reach + abs(origin - layout.center)) / unit
+        first = min(layout.width / unit, 1 / (lead.beta * unit) if has_step else math.inf)
+        first = max(first, min(layout.width / unit, 1e-3))
+        graded = np.geomspace(first, 1e3 * reach, int(np.log(1e3 * reach / first) / 1.2) + 2)
+        # A jump that falls on an edge goes unseen, unless the panels beside it are fine already.
+        edges = np.r_[-graded[::-1], 0 if first <= 1e-3 else 0.2871 * first, graded]
+        knots = (layout.knots - origin) / unit
+        panels = resolve(densities, edges, knots, lambda a, b: tolerance / importance(a, b))
+
+        x, center, width = panels.nodes, panels.center, panels.width
+        # Gauss quadrature holds for a probe that is about a panel's width away from that panel.
+        clear = (2 * width - 1.3 * abs(center[:, None] - center)).max(axis=1) / 2
+        probes = center + 1j * np.maximum(resolution(center), clear)
+        transforms = (panels.weights / (probes[:, None] - x)) @ panels.values
+        weights = np.repeat(importance(panels.low, panels.high), ORDER)
+        return cls(origin, panels, x, weights, probes, transforms)
+
+    def with_poles(self, poles: Array) -> tuple[float, Array, Array]:
+        """The error, the decaying poles and their residues, by least squares."""
+        # A real pole stands for detail between two samples: move it down by their distance.
+        real = poles.real[(poles.imag == 0) & (self.x[0] < poles.real) & (poles.real < self.x[-1])]
+        gap = np.diff(self.x)[np.searchsorted(self.x, real) - 1]
+        poles = np.r_[poles[poles.imag < 0], real - 2j * gap]
+        if not len(poles):
+            return math.inf, poles, np.zeros((0, 2), complex)
+        on_axis = self.importance[:, None] * 1j / np.pi / (self.x[:, None] - poles)
+        above = 1 / (self.probes[:, None] - poles)
+        rows = np.vstack([on_axis, above, -1j * above])  # the real parts are fitted
+        matrix = np.hstack([rows.real, -rows.imag])
+        scale = la.norm(matrix, axis=0)
+        target = np.vstack(
+            [self.importance[:, None] * self.panels.values, self.transforms.real, self.transforms.imag]
+        )
+        solution = la.lstsq(matrix / scale, target, cond=1e-13, lapack_driver="gelsy")[0]
+        solution /= scale[:, None]
+        residues = solution[: len(poles)] + 1j * solution[len(poles) :]
+        return float(abs(above @ residues - self.transforms).max()), poles, residues

@@ -1,0 +1,160 @@
+"""The built-in baths."""
+
+import math
+
+import attrs
+import numpy as np
+from scipy.special import expit
+
+from .. import checks
+from ..checks import Array, by
+from ..errors import InputError
+from .base import Bath
+
+MAX_TABLE_POINTS = 2_000_000
+MAX_LEVELS = 1000
+_BY_VALUE = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
+
+
+@attrs.frozen
+class SemicircularBath(Bath):
+    """J(ω) = (2 v² / π D²) √(D² − (ω − center)²), of area v² = `coupling`², by default (D/2)²."""
+
+    half_bandwidth: float = attrs.field(converter=by(checks.positive))
+    coupling: float | None = attrs.field(
+        default=None, converter=by(checks.optional(checks.non_negative))
+    )
+    center: float = attrs.field(default=0.0, converter=by(checks.finite))
+
+    def spectral_density(self, omega: Array) -> Array:
+        width = self.half_bandwidth
+        coupling = width / 2 if self.coupling is None else self.coupling
+        x = (np.asarray(omega, float) - self.center) / width
+        return 2 * coupling**2 / (np.pi * width) * np.sqrt(np.maximum(1 - x**2, 0))
+
+    def features(self) -> Array:
+        return self.center + self.half_bandwidth * np.array([-1.0, 1.0])
+
+
+@attrs.frozen
+class FlatBath(Bath):
+    """J(ω) = (Γ/π) / [(1 + e^{ν(ω − ω_c)}) (1 + e^{−ν(ω + ω_c)})], with ν the `sharpness`."""
+
+    gamma: float = attrs.field(converter=by(checks.non_negative))
+    cutoff: float = attrs.field(converter=by(checks.positive))
+    sharpness: float = attrs.field(default=math.inf, converter=by(checks.positive_or_inf))
+
+    def spectral_density(self, omega: Array) -> Array:
+        omega = np.asarray(omega, float)
+        if self.sharpness == math.inf:
+            return self.gamma / np.pi * np.heaviside(self.cutoff - abs(omega), 0.5)
+        upper = expit(self.sharpness * (self.cutoff - omega))
+        return self.gamma / np.pi * upper * expit(self.sharpness * (self.cutoff + omega))
+
+    def features(self) -> Array:
+        edge = self.cutoff + np.array([-20, -3, 0, 3, 20]) / self.sharpness
+        return np.r_[-edge, edge]
+
+
+@attrs.frozen
+class LorentzianBath(Bath):
+    """J(ω) = (Γ/π) W² / ((ω − center)² + W²)."""
+
+    gamma: float = attrs.field(converter=by(checks.non_negative))
+    width: float = attrs.field(converter=by(checks.positive))
+    center: float = attrs.field(default=0.0, converter=by(checks.finite))
+
+    def spectral_density(self, omega: Array) -> Array:
+        x = (np.asarray(omega, float) - self.center) / self.width
+        return self.gamma / np.pi / (1 + x**2)
+
+    def features(self) -> Array:
+        return self.center + self.width * np.array([-1.0, 0.0, 1.0])
+
+
+def _column(values: object, name: str) -> Array:
+    if hasattr(values, "__len__") and np.ndim(values) == 1 and len(values) > MAX_TABLE_POINTS:
+        raise InputError(
+            f"{name} has {len(values)} points, but the limit is {MAX_TABLE_POINTS}. Thin it out."
+        )
+    return checks.real_vector(values, name)
+
+
+@attrs.frozen
+class TabulatedBath(Bath):
+    """J linear between the points of any mesh, and zero outside.
+
+    An `occupation` table on the same mesh replaces the Fermi function, and then `beta` is not
+    needed. The table is kept in ascending order.
+    """
+
+    omega: Array = attrs.field(converter=by(_column), eq=_BY_VALUE, hash=False)
+    density: Array = attrs.field(converter=by(_column), eq=_BY_VALUE, hash=False)
+    occupation: Array | None = attrs.field(
+        default=None, converter=by(checks.optional(_column)), eq=_BY_VALUE, hash=False
+    )
+    beta: float | None = attrs.field(  # type: ignore[assignment]
+        kw_only=True, default=None, converter=by(checks.optional(checks.zero_to_inf))
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.beta is None and self.occupation is None:
+            raise InputError("A TabulatedBath needs beta, or an occupation table in its place.")
+        if len(np.unique(self.omega)) < 2:
+            raise InputError(f"omega = {self.omega}, but a table needs two or more frequencies.")
+        self._check_column("density", math.inf, "J = −Im Δ / π is never negative")
+        self._check_column("occupation", 1.0, "an occupation lies between 0 and 1")
+        descending = self.omega[0] > self.omega[-1]
+        order = np.arange(len(self.omega))[:: -1 if descending else 1]
+        order = order[np.argsort(self.omega[order], kind="stable")]
+        for name in ("omega", "density", "occupation"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.real_vector(values[order], name))
+
+    def _check_column(self, name: str, most: float, rule: str) -> None:
+        values = getattr(self, name)
+        if values is None:
+            return
+        if len(values) != len(self.omega):
+            raise InputError(f"{name} has {len(values)} points, but omega has {len(self.omega)}.")
+        rounding = 1e-12 * abs(values).max()
+        if (bad := np.flatnonzero((values < -rounding) | (values > most + rounding))).size:
+            at = bad[0]
+            raise InputError(
+                f"{name}[{at}] = {values[at]:.6g} at ω = {self.omega[at]:.6g}, but {rule}."
+            )
+
+    def spectral_density(self, omega: Array) -> Array:
+        return np.maximum(np.interp(omega, self.omega, self.density, left=0.0, right=0.0), 0)
+
+    def features(self) -> Array:
+        return self.omega
+
+    def _filling(self, omega: Array) -> Array:
+        if self.occupation is None:
+            return Bath._filling(self, omega)
+        return np.interp(omega, self.omega, self.occupation)
+
+
+@attrs.frozen
+class DiscreteBath(Bath):
+    """Isolated levels: J(ω) = Σ_k |couplings[k]|² δ(ω − energies[k])."""
+
+    energies: Array = attrs.field(converter=by(checks.real_vector), eq=_BY_VALUE, hash=False)
+    couplings: Array = attrs.field(converter=by(checks.vector), eq=_BY_VALUE, hash=False)
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.energies) != len(self.couplings):
+            raise InputError(
+                f"couplings has {len(self.couplings)} entries, but energies has "
+                f"{len(self.energies)}. Give one coupling for each level."
+            )
+        if len(self.energies) > MAX_LEVELS:
+            raise InputError(
+                f"energies has {len(self.energies)} levels, but the limit is {MAX_LEVELS}. "
+                "Describe a continuum by a TabulatedBath."
+            )
+
+    def spectral_density(self, omega: Array) -> Array:
+        """Infinite on a level, and zero elsewhere."""
+        return np.where(np.isin(omega, self.energies[self.couplings != 0]), np.inf, 0.0)

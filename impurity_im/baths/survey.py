@@ -1,0 +1,92 @@
+"""Finding where a spectral density lives, and how strongly it couples."""
+
+import attrs
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..errors import InputError
+from .base import Bath, checked_density
+
+_DECADES = 12  # the search covers distances from 1e-12 to 1e12
+
+
+@attrs.frozen(eq=False)
+class Survey:
+    """`knots` resolve J, which is negligible beyond `reach` of `center`.
+
+    `rate` is the width that the bath gives to a level placed where it couples best: Γ for a wide
+    band, and the coupling v for a narrow one. It is 0 if J vanishes everywhere.
+    """
+
+    knots: Array
+    center: float
+    width: float
+    reach: float
+    rate: float
+
+
+def survey(bath: Bath, tolerance: float) -> Survey:
+    marked = bath.features()
+    knots = _search(bath) if marked is None else np.unique(checks.real_vector(marked, "features"))
+    if len(knots) == 1:
+        knots = np.union1d(knots, _search(bath))
+    if not len(knots):
+        return Survey(knots, 0.0, 1.0, 1.0, 0.0)
+    mesh = _subdivided(knots, max(2, 512 // len(knots)))
+    density = checked_density(bath, mesh)
+    mass = np.r_[0, np.cumsum(density * np.diff(_edges(mesh)))]
+    if mass[-1] == 0:
+        return Survey(knots, 0.0, 1.0, 1.0, 0.0)
+    edges, rate = _edges(mesh), 0.0
+    for stride in 2 ** np.arange(int(np.log2(len(mesh))) + 1):
+        inside, span = mass[stride:] - mass[:-stride], edges[stride:] - edges[:-stride] + 1e-300
+        rate = max(rate, float(np.minimum(np.pi * inside / span, np.sqrt(inside)).max()))
+    low, center, high = np.interp(np.array([0.1, 0.5, 0.9]) * mass[-1], mass, edges)
+    far = (high - low) * 2.0 ** np.arange(60)
+    far = far[far < max(10.0**_DECADES, 1e6 * far[0])]
+    tails = np.maximum(checked_density(bath, center - far), checked_density(bath, center + far))
+    matters = 1e-2 * tolerance * rate
+    if tails[-1] > matters:
+        raise InputError(
+            f"{type(bath).__name__}.spectral_density is still {tails[-1]:.3g} at |ω| = "
+            f"{far[-1]:.3g}, but J must decay. Give the band a cut-off."
+        )
+    reach = max(
+        2 * far[tails > matters].max(initial=far[0]),
+        abs(mesh[density > matters] - center).max(initial=0),
+    )
+    return Survey(knots, float(center), float(high - low), float(reach), rate)
+
+
+def _subdivided(knots: Array, parts: int) -> Array:
+    """The midpoints of `parts` equal cells between each two knots."""
+    return (knots[:-1, None] + np.diff(knots)[:, None] * (np.arange(parts) + 0.5) / parts).ravel()
+
+
+def _edges(mesh: Array) -> Array:
+    middle = (mesh[1:] + mesh[:-1]) / 2
+    return np.r_[2 * mesh[0] - middle[0], middle, 2 * mesh[-1] - middle[-1]]
+
+
+def _search(bath: Bath) -> Array:
+    """Knots for a J known only as a function: a dense scan, thinned where J is smooth."""
+    distance = np.geomspace(10.0**-_DECADES, 10.0**_DECADES, 2**20 + 1)
+    found = []
+    for origin in {0.0, bath.mu}:
+        for mesh in (origin - distance[::-1], origin + distance):
+            density = checked_density(bath, mesh)
+            keep = np.zeros(len(mesh), bool)
+            floor = 1e-9 * density.max()
+            for stride in 2 ** np.arange(15):
+                left, middle, right = (
+                    slice(start * stride, len(mesh) - (2 - start) * stride, 2 * stride)
+                    for start in range(3)
+                )
+                bend = abs(density[middle] - (density[left] + density[right]) / 2)
+                rough = bend > 0.02 * density[middle] + floor
+                for part in (left, middle, right):
+                    keep[part] |= rough
+            keep[:: 2**13] |= density[:: 2**13] > floor
+            found.append(mesh[keep])
+    return np.unique(np.concatenate(found))

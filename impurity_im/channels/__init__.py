@@ -1,0 +1,1 @@
+"""What the user describes about the impurity: operators and their Lindbladian."""

@@ -1,0 +1,147 @@
+"""The impurity's own dynamics."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+
+from ..errors import InputError
+from ..numerics.lattice import Lattice
+from .operators import Operator, as_operator, charges_of, parities_of, size_of
+
+OperatorOfTime: TypeAlias = Operator | Callable[[float], Operator]
+
+
+@attrs.frozen
+class Lindbladian:
+    """A channel at one moment, checked: −i[H, ρ] + Σ (L ρ L† − {L†L, ρ}/2)."""
+
+    hamiltonian: Operator
+    jumps: tuple[Operator, ...] = ()
+
+    @classmethod
+    def checked(cls, hamiltonian: Any, jumps: Any, when: str = "") -> "Lindbladian":
+        hamiltonian = as_operator(hamiltonian, f"The hamiltonian{when}")
+        if 1 in parities_of(hamiltonian):
+            raise InputError(
+                f"The hamiltonian{when}, {hamiltonian}, has a term with an odd number of "
+                "fermionic operators. Each term must have an even number."
+            )
+        skew = hamiltonian - hamiltonian.dagger()
+        if size_of(skew) > 1e-11 * size_of(hamiltonian) or (skew != 0 * skew and not size_of(skew)):
+            raise InputError(
+                f"The hamiltonian{when} is not Hermitian: H − H† = {skew}. "
+                "Add the conjugate terms, or describe loss by jumps."
+            )
+        if isinstance(jumps, Operator | str) or not isinstance(jumps, Sequence):
+            raise InputError(f"jumps{when} = {jumps!r}, but it must be a list of operators.")
+        jumps = tuple(as_operator(jump, f"jumps[{k}]{when}") for k, jump in enumerate(jumps))
+        for k, jump in enumerate(jumps):
+            if len(parities_of(jump)) > 1:
+                raise InputError(
+                    f"jumps[{k}]{when} = {jump} mixes even and odd terms, which fermion parity "
+                    "forbids. Give them as two jumps."
+                )
+        return cls(hamiltonian, jumps)
+
+    @property
+    def flavours(self) -> int:
+        return max(operator.flavours for operator in (self.hamiltonian, *self.jumps))
+
+    @property
+    def is_closed(self) -> bool:
+        return not any(size_of(jump) for jump in self.jumps)
+
+    def transfers(self, flavours: int) -> set[tuple[int, ...]]:
+        """The changes that it can make to each flavour's ket number minus bra number."""
+        found = set(charges_of(self.hamiltonian, flavours))
+        for jump in self.jumps:
+            charges = charges_of(jump, flavours)
+            found |= {tuple(x - y for x, y in zip(q, charges[0], strict=True)) for q in charges}
+        return found
+
+
+def conserved_charges(moments: Sequence[Lindbladian], flavours: int) -> Lattice:
+    """The lattice of charge transfers. Its cosets are the sectors that never mix."""
+    return Lattice.spanned_by(set().union(*(moment.transfers(flavours) for moment in moments)))
+
+
+@attrs.frozen
+class ImpurityChannel(abc.ABC):
+    """What the impurity does on its own: a Hamiltonian, and jumps if it is lossy.
+
+    A new channel defines `hamiltonian_at`, and `jumps_at` for dissipation. The signs that odd
+    jumps need are taken care of.
+    """
+
+    @abc.abstractmethod
+    def hamiltonian_at(self, time: float) -> Operator:
+        """The Hamiltonian at `time`."""
+
+    def jumps_at(self, time: float) -> Sequence[Operator]:
+        """The jump operators at `time`, each with the root of its rate as a factor."""
+        return ()
+
+    @property
+    def driven(self) -> bool | None:
+        """Whether it depends on time. With None, the solver finds out by sampling."""
+        return None
+
+
+def lindbladian_at(channel: ImpurityChannel, time: float) -> Lindbladian:
+    when = f" at t = {time:g}" if channel.driven is not False else ""
+    return Lindbladian.checked(channel.hamiltonian_at(time), channel.jumps_at(time), when)
+
+
+def is_driven(channel: ImpurityChannel) -> bool:
+    if channel.driven is not None:
+        return channel.driven
+    start = lindbladian_at(channel, 0.0)
+    return any(lindbladian_at(channel, 1.1**k) != start for k in range(-150, 150))
+
+
+def _at(value: Any, time: float) -> Any:
+    return value(time) if callable(value) else value
+
+
+@attrs.frozen
+class HamiltonianChannel(ImpurityChannel):
+    """Unitary dynamics. `hamiltonian` is an operator, or a function from time to an operator."""
+
+    hamiltonian: OperatorOfTime
+
+    def __attrs_post_init__(self) -> None:
+        lindbladian_at(self, 0.0)
+
+    def hamiltonian_at(self, time: float) -> Operator:
+        return as_operator(_at(self.hamiltonian, time), "The hamiltonian")
+
+    @property
+    def driven(self) -> bool:
+        return callable(self.hamiltonian)
+
+
+def _frozen(jumps: Any) -> Any:
+    return tuple(jumps) if hasattr(jumps, "__iter__") and not isinstance(jumps, str) else jumps
+
+
+@attrs.frozen
+class LindbladChannel(HamiltonianChannel):
+    """Adds L ρ L† − {L†L, ρ}/2 for each operator L of `jumps`, even or odd.
+
+    Each jump may be a function of time, and so may the whole list.
+    """
+
+    jumps: Sequence[OperatorOfTime] | Callable[[float], Sequence[Operator]] = attrs.field(
+        converter=_frozen
+    )
+
+    def jumps_at(self, time: float) -> Any:
+        jumps = _frozen(_at(self.jumps, time))
+        return [_at(jump, time) for jump in jumps] if isinstance(jumps, tuple) else jumps
+
+    @property
+    def driven(self) -> bool:
+        parts = self.jumps if isinstance(self.jumps, tuple) else (self.jumps,)
+        return any(map(callable, (self.hamiltonian, *parts)))

@@ -1,0 +1,127 @@
+"""A time-dependent channel as a sequence of constant generators."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import legendre
+
+from ..checks import Array
+from ..errors import InputError
+from .base import ImpurityChannel, Lindbladian, lindbladian_at
+from .operators import Operator, Word, terms_of
+from .superspace import Superspace
+
+_NODES = np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])  # Gauss-Lobatto
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, 4))
+_SCAN_POINTS = 2000
+_MAX_PIECES = 200_000
+
+
+class Drive:
+    """A channel on 0 ≤ t ≤ `times[-1]`, as L(t) = Σ_j coefficient_j(t) × term_j.
+
+    A term is a word of the Hamiltonian, or a pair of words of a jump. A scan of the whole span
+    finds pulses and sudden steps; one shorter than the scan's spacing can be missed.
+    """
+
+    def __init__(self, channel: ImpurityChannel, times: Array) -> None:
+        self._channel = channel
+        self._column: dict[tuple[Word, ...], int] = {((),): 0}
+        self._sample = functools.cache(self._evaluate)
+        self.moments: list[Lindbladian] = []  # one for each time at which a new term appears
+        points = int(np.clip(4 * len(times), _SCAN_POINTS, 20 * _SCAN_POINTS))
+        self._scan = np.linspace(0, times.max(), points + 1)
+        self._scanned = self._table(self._scan)
+        self._known = len(self._column)
+        drift = abs(self._scanned - self._scanned[0]).sum(axis=1).argmax()
+        chosen = sorted({0, drift, abs(self._scanned - self._scanned[drift]).sum(axis=1).argmax()})
+        # The channel where it strays furthest, as moments and as rows of coefficients.
+        self.samples = [lindbladian_at(channel, self._scan[k]) for k in chosen]
+        self.extremes = self._scanned[chosen]
+
+    def _evaluate(self, time: float) -> dict[int, complex]:
+        moment, known = lindbladian_at(self._channel, time), len(self._column)
+        terms: dict[tuple[Word, ...], complex] = {
+            (word,): value for word, value in terms_of(moment.hamiltonian).items() if word
+        }
+        for jump in moment.jumps:
+            for (v, x), (w, y) in itertools.product(terms_of(jump).items(), repeat=2):
+                terms[v, w] = terms.get((v, w), 0) + x * y.conjugate()
+        row = {self._column.setdefault(key, len(self._column)): x for key, x in terms.items()}
+        if len(self._column) > known or not self.moments:
+            self.moments.append(moment)
+        return row
+
+    def _table(self, times: Array) -> Array:
+        rows = [self._sample(float(time)) for time in times]
+        table = np.zeros((len(times), len(self._column)), complex)
+        for k, row in enumerate(rows):
+            table[k, list(row)] = list(row.values())
+        return table
+
+    def terms(self, space: Superspace) -> list[sp.csr_array]:
+        def operator(word: Word) -> Operator:
+            return Operator({word: 1 + 0j}, space.flavours)
+
+        return [space.term(*map(operator, key)) for key in list(self._column)[: self._known]]
+
+    def schedule(
+        self, start: float, end: float, frequency: float, error_rate: float
+    ) -> Iterator[tuple[float, Array]]:
+        """Durations and coefficients of constant generators that take `start` to `end`.
+
+        A smooth piece is a fourth-order commutator-free Magnus step. Pieces are halved until the
+        error that they add is about `error_rate` in unit time, for a system that responds at up
+        to `frequency`. That also pins down a sudden step.
+        """
+        pending, held, pieces = [(start, end)] * bool(end > start), None, 0
+        while pending:
+            low, high = pending.pop()
+            step = high - low
+            series, misfit = self._expand(low, high)
+            size, phase = abs(series).sum(axis=1), step * frequency
+            error = misfit + size[4] + min(phase, 1) * size[3] / 30
+            error += phase**2 * size[2] / 120 + (phase**3 + phase * step * size[1]) * size[1] / 360
+            pieces += 1
+            if pieces > _MAX_PIECES:
+                raise InputError(
+                    f"The channel changes too fast to follow near t = {low:g}. "
+                    "It must be a smooth function of time between its sudden steps."
+                )
+            negligible = step * size[1:].sum() < 1e-2 * error_rate / frequency and not misfit
+            if error > error_rate and not negligible and step > 1e-13 * self._scan[-1]:
+                pending += [((low + high) / 2, high), (low, (low + high) / 2)]
+                continue
+            if negligible or size[1] < 1e-13 * size[0]:
+                parts = [(step, series[0])]
+            else:
+                parts = [(step / 2, series[0] + sign * 2 / 3 * series[1]) for sign in (-1, 1)]
+            for duration, coefficients in parts:
+                if held is not None and np.allclose(held[1], coefficients, rtol=1e-12, atol=0):
+                    duration += held[0]
+                elif held is not None:
+                    yield held
+                held = duration, coefficients
+        if held is not None:
+            yield held
+
+    def _expand(self, low: float, high: float) -> tuple[Array, float]:
+        """The Legendre series of the coefficients, and how far the scan's points lie from it."""
+        # The ends are sampled from just inside, so that a step on an end belongs to one side.
+        table = self._table(low + (high - low) * (1 + _NODES * (1 - 1e-9)) / 2)
+        if table[:, self._known :].any():
+            raise InputError(
+                f"The channel has a pulse near t = {low:g} that is shorter than "
+                f"{self._scan[1]:.3g}. Ask for more times, which makes the scan finer."
+            )
+        series = _TO_LEGENDRE @ (table - table[2])[:, : self._known]
+        series[0] += table[2, : self._known]
+        margin = 1e-9 * (high - low)
+        inside = slice(*np.searchsorted(self._scan, [low + margin, high - margin]))
+        fitted = legendre.legvander(2 * (self._scan[inside] - low) / (high - low) - 1, 4) @ series
+        misfit = float(abs(fitted - self._scanned[inside]).sum(axis=1).max(initial=0))
+        return series, misfit if misfit > 1e-12 * abs(series[0]).sum() else 0.0

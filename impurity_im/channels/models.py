@@ -1,0 +1,102 @@
+"""The standard impurities."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from .. import checks
+from ..checks import by
+from ..errors import InputError
+from .base import HamiltonianChannel, ImpurityChannel, LindbladChannel
+from .operators import MAX_FLAVOURS, Operator, as_operator, c, c_dag, n
+
+
+def anderson(
+    U: float, eps: float | None = None, field: float = 0.0, pair_loss: float = 0.0
+) -> HamiltonianChannel:
+    """U n₀n₁ + (eps − field) n₀ + (eps + field) n₁, and the jump √pair_loss c₀c₁.
+
+    `eps=None` is half filling, −U/2.
+    """
+    U, field = checks.finite(U, "U"), checks.finite(field, "field")
+    eps = -U / 2 if eps is None else checks.finite(eps, "eps")
+    hamiltonian = U * n(0) * n(1) + (eps - field) * n(0) + (eps + field) * n(1)
+    if checks.non_negative(pair_loss, "pair_loss"):
+        return LindbladChannel(hamiltonian, [math.sqrt(pair_loss) * c(0) * c(1)])
+    return HamiltonianChannel(hamiltonian)
+
+
+def kanamori(
+    orbitals: int,
+    U: float,
+    J: float,
+    eps: float | Sequence[float] | None = None,
+    density_density: bool = False,
+) -> HamiltonianChannel:
+    """U within an orbital, and U − 2J and U − 3J between orbitals for unlike and like spins.
+
+    Spin flip and pair hopping are included unless `density_density`. `eps` is one level, one for
+    each orbital, or one for each flavour; None is half filling.
+    """
+    orbitals = checks.count(orbitals, "orbitals")
+    if 2 * orbitals > MAX_FLAVOURS:
+        raise InputError(f"orbitals = {orbitals}, but the limit is {MAX_FLAVOURS // 2}.")
+    U, J = checks.finite(U, "U"), checks.finite(J, "J")
+    half_filling = -(U + (orbitals - 1) * (2 * U - 5 * J)) / 2
+    levels = checks.real_vector(half_filling if eps is None else eps, "eps")
+    if len(levels) not in (1, orbitals, 2 * orbitals):
+        raise InputError(
+            f"eps has {len(levels)} entries, but it must be one level, one for each of the "
+            f"{orbitals} orbitals, or one for each of the {2 * orbitals} flavours."
+        )
+    h = as_operator(0, "H")
+    for a, level in enumerate(np.repeat(levels, 2 * orbitals // len(levels))):
+        h += level * n(a)
+    for a, b in itertools.combinations(range(2 * orbitals), 2):
+        h += (U if a // 2 == b // 2 else U - 3 * J if a % 2 == b % 2 else U - 2 * J) * n(a) * n(b)
+    if not checks.flag(density_density, "density_density"):
+        for a, b in itertools.permutations(range(0, 2 * orbitals, 2), 2):
+            h -= J * c_dag(a) * c(a + 1) * c_dag(b + 1) * c(b)
+            h += J * c_dag(a) * c_dag(a + 1) * c(b + 1) * c(b)
+    return HamiltonianChannel(h)
+
+
+@attrs.frozen
+class AndersonChannel(ImpurityChannel):
+    """`anderson` as a class, for the registry."""
+
+    U: float = attrs.field(converter=by(checks.finite))
+    eps: float | None = attrs.field(default=None, converter=by(checks.optional(checks.finite)))
+    field: float = attrs.field(default=0.0, converter=by(checks.finite))
+    pair_loss: float = attrs.field(default=0.0, converter=by(checks.non_negative))
+
+    driven = False
+
+    def hamiltonian_at(self, time: float) -> Operator:
+        return anderson(self.U, self.eps, self.field).hamiltonian_at(time)
+
+    def jumps_at(self, time: float) -> Sequence[Operator]:
+        return anderson(self.U, pair_loss=self.pair_loss).jumps_at(time)
+
+
+@attrs.frozen
+class KanamoriChannel(ImpurityChannel):
+    """`kanamori` as a class, for the registry."""
+
+    orbitals: int
+    U: float
+    J: float
+    eps: float | Sequence[float] | None = None
+    density_density: bool = False
+
+    driven = False
+
+    def __attrs_post_init__(self) -> None:
+        self.hamiltonian_at(0.0)
+
+    def hamiltonian_at(self, time: float) -> Operator:
+        model = kanamori(self.orbitals, self.U, self.J, self.eps, self.density_density)
+        return model.hamiltonian_at(time)

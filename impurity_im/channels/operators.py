@@ -1,0 +1,225 @@
+"""Polynomials in the impurity's fermionic modes."""
+
+import cmath
+import functools
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import scipy.sparse as sp
+
+from .. import checks
+from ..checks import Array
+from ..errors import InputError
+
+# A product of factors (kind, flavour). Sorted, it is normal-ordered.
+Word: TypeAlias = tuple[tuple[int, int], ...]
+CREATE, ANNIHILATE = 0, 1
+MAX_FLAVOURS = 14
+
+
+@functools.lru_cache(maxsize=65536)
+def _normal_order(word: Word) -> tuple[tuple[Word, int], ...]:
+    for k in range(len(word) - 1):
+        first, second = word[k : k + 2]
+        if first == second:
+            return ()
+        if first > second:
+            swapped = _normal_order((*word[:k], second, first, *word[k + 2 :]))
+            contracted = _normal_order(word[:k] + word[k + 2 :]) if first[1] == second[1] else ()
+            return tuple((w, -sign) for w, sign in swapped) + contracted
+    return ((word, 1),)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Operator:
+    """An impurity operator, built from `c`, `c_dag` and `n` by sums, products and scaling."""
+
+    _terms: Mapping[Word, complex]
+    _flavours: int  # counts flavours whose terms have cancelled too, as in 0 * n(1)
+
+    __array_ufunc__ = None  # NumPy scalars then leave the product to this class
+
+    @property
+    def flavours(self) -> int:
+        """One more than the highest flavour that went into this operator."""
+        return self._flavours
+
+    def dagger(self) -> "Operator":
+        """The Hermitian conjugate."""
+        terms = (
+            (tuple((1 - kind, a) for kind, a in reversed(word)), value.conjugate())
+            for word, value in self._terms.items()
+        )
+        return _collect(terms, self._flavours)
+
+    def matrix(self, flavours: int | None = None) -> Array:
+        """The matrix in the basis of density matrices, where flavour 0 is the highest bit."""
+        return np.asarray(sparse_matrix(self, flavours or self._flavours).toarray())
+
+    def __add__(self, other: Any) -> "Operator":
+        if not isinstance(other, Operator | numbers.Number):
+            return NotImplemented
+        other = as_operator(other, "A term")
+        terms = (*self._terms.items(), *other._terms.items())
+        return _collect(terms, max(self._flavours, other._flavours))
+
+    __radd__ = __add__
+
+    def __mul__(self, other: Any) -> "Operator":
+        if not isinstance(other, Operator | numbers.Number | np.ndarray):
+            return NotImplemented
+        other = as_operator(other, "A factor")
+        terms = ((v + w, x * y) for v, x in self._terms.items() for w, y in other._terms.items())
+        return _collect(terms, max(self._flavours, other._flavours))
+
+    __matmul__ = __mul__
+
+    def __rmul__(self, other: Any) -> "Operator":
+        return self * other
+
+    def __truediv__(self, other: complex) -> "Operator":
+        return self * (1 / other)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
+
+    def __pow__(self, exponent: int) -> "Operator":
+        factors = [self] * checks.whole(exponent, "The exponent")
+        return functools.reduce(Operator.__mul__, factors, Operator({(): 1}, self._flavours))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Operator) and self._terms == other._terms
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._terms.items()))
+
+    def _as_text(self) -> str:
+        """Text that `parse_operator` reads back."""
+        terms = []
+        for word in sorted(self._terms, key=lambda word: (len(word), word)):
+            value, flavours = self._terms[word], [a for _, a in word[: len(word) // 2]]
+            factors = [f"{'c' if kind else 'c_dag'}({a})" for kind, a in word]
+            if word == tuple((kind, a) for kind in (CREATE, ANNIHILATE) for a in flavours):
+                factors = [f"n({a})" for a in flavours]
+                value *= (-1) ** (len(flavours) // 2)
+            terms.append("*".join([repr(value if value.imag else value.real), *factors]))
+        return " + ".join(terms).replace("+ -", "- ") or "0"
+
+    __repr__ = _as_text
+
+
+def _collect(terms: Iterable[tuple[Word, complex]], flavours: int) -> Operator:
+    total: dict[Word, complex] = {}
+    for word, value in terms:
+        for ordered, sign in _normal_order(word):
+            total[ordered] = total.get(ordered, 0j) + sign * value
+    return Operator({word: value for word, value in total.items() if value}, flavours)
+
+
+def as_operator(value: Any, name: str) -> Operator:
+    if isinstance(value, Operator):
+        return value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Complex):
+        raise InputError(
+            f"{name} is a {type(value).__name__}, but it must be a number or an operator "
+            "built from im.c, im.c_dag and im.n."
+        )
+    if not cmath.isfinite(value):
+        raise InputError(f"{name} is {value}, but an operator's coefficients must be finite.")
+    return Operator({(): complex(value)} if value else {}, 0)
+
+
+def _mode(kind: int, flavour: int) -> Operator:
+    flavour = checks.whole(flavour, "flavour")
+    if flavour >= MAX_FLAVOURS:
+        raise InputError(f"flavour = {flavour}, but the limit is {MAX_FLAVOURS} flavours.")
+    return Operator({((kind, flavour),): 1 + 0j}, flavour + 1)
+
+
+def c(flavour: int) -> Operator:
+    """The annihilator of a flavour, numbered 2 * orbital + spin."""
+    return _mode(ANNIHILATE, flavour)
+
+
+def c_dag(flavour: int) -> Operator:
+    """The creator of a flavour."""
+    return _mode(CREATE, flavour)
+
+
+def n(flavour: int) -> Operator:
+    """The occupation of a flavour."""
+    return c_dag(flavour) * c(flavour)
+
+
+def terms_of(operator: Operator) -> Mapping[Word, complex]:
+    return operator._terms
+
+
+def size_of(operator: Operator) -> float:
+    """The largest coefficient, leaving out the constant."""
+    return max((abs(value) for word, value in operator._terms.items() if word), default=0.0)
+
+
+def parities_of(operator: Operator) -> set[int]:
+    return {len(word) % 2 for word in operator._terms}
+
+
+def charges_of(operator: Operator, flavours: int) -> list[tuple[int, ...]]:
+    """For each term, the number of particles that it adds to each flavour."""
+    return [
+        tuple(((CREATE, a) in word) - ((ANNIHILATE, a) in word) for a in range(flavours))
+        for word in operator._terms
+    ]
+
+
+def relabelled(operator: Operator, permutation: Sequence[int]) -> Operator:
+    terms = (
+        (tuple((kind, permutation[a]) for kind, a in word), value)
+        for word, value in operator._terms.items()
+    )
+    return _collect(terms, len(permutation))
+
+
+def bit_parity(states: Array) -> Array:
+    """+1 for an even number of set bits, and −1 for an odd one."""
+    return 1 - 2 * (np.bitwise_count(states).astype(np.int64) & 1)
+
+
+def act(word: Word, flavours: int) -> tuple[Array, Array]:
+    """The basis state that `word` makes of each basis state, and its sign, or 0."""
+    states = np.arange(2**flavours)
+    signs = np.ones(len(states), np.int64)
+    for kind, a in reversed(word):
+        shift = flavours - 1 - a
+        signs *= ((states >> shift) & 1 == kind) * bit_parity(states >> (shift + 1))
+        states = states ^ (1 << shift)
+    return states, signs
+
+
+def sparse_matrix(operator: Operator, flavours: int) -> sp.csr_array:
+    if any(a >= flavours for word in operator._terms for _, a in word):
+        raise InputError(
+            f"The operator {operator} acts on flavour {operator.flavours - 1}, "
+            f"but the impurity has flavours 0 to {flavours - 1}."
+        )
+    size = 2**flavours
+    rows, values = [np.arange(size)], [np.zeros(size, complex)]
+    for word, value in operator._terms.items():
+        states, signs = act(word, flavours)
+        rows.append(states)
+        values.append(value * signs)
+    columns = np.tile(np.arange(size), len(rows))
+    matrix = sp.csr_array((np.concatenate(values), (np.concatenate(rows), columns)), (size, size))
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,109 @@
+"""Conversion of users' values, with errors that name them."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Check: TypeAlias = Callable[[Any, str], Any]
+
+
+def _number(wanted: str, holds: Callable[[float], bool]) -> Callable[[Any, str], float]:
+    def check(value: Any, name: str) -> float:
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise InputError(f"{name} = {reprlib.repr(value)}, but it must be {wanted}.")
+        if not holds(float(value)):
+            raise InputError(f"{name} = {value}, but it must be {wanted}.")
+        return float(value)
+
+    return check
+
+
+finite = _number("a finite real number", math.isfinite)
+positive = _number("a finite number above 0", lambda x: 0 < x < math.inf)
+non_negative = _number("a finite number, 0 or above", lambda x: 0 <= x < math.inf)
+positive_or_inf = _number("a number above 0, or inf", lambda x: x > 0)
+zero_to_inf = _number("a number from 0 to inf", lambda x: x >= 0)
+fraction = _number("a number between 0 and 1", lambda x: 0 < x < 1)
+
+
+def whole(value: Any, name: str, least: int = 0) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(
+            f"{name} = {reprlib.repr(value)}, but it must be a whole number, {least} or above."
+        )
+    return int(value)
+
+
+def count(value: Any, name: str) -> int:
+    return whole(value, name, least=1)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} = {reprlib.repr(value)}, but it must be true or false.")
+    return bool(value)
+
+
+def numeric_array(value: Any, name: str) -> Array:
+    """A read-only copy of finite real or complex numbers, of any shape."""
+    try:
+        array = np.array(value)
+    except (ValueError, TypeError):
+        array = np.array(None)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} = {reprlib.repr(value)}, but it must be an array of numbers.")
+    array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+    if not np.isfinite(array).all():
+        at = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
+        raise InputError(
+            f"{name}{list(at)} = {np.atleast_1d(array)[at]}, but every entry must be finite."
+        )
+    array.flags.writeable = False
+    return array
+
+
+def vector(value: Any, name: str) -> Array:
+    array = np.atleast_1d(numeric_array(value, name))
+    if array.ndim != 1:
+        raise InputError(f"{name} has shape {array.shape}, but it must be one-dimensional.")
+    return array
+
+
+def real_vector(value: Any, name: str) -> Array:
+    array = vector(value, name)
+    if array.imag.any():
+        at = int(np.flatnonzero(array.imag)[0])
+        raise InputError(f"{name}[{at}] = {array[at]}, but every entry must be real.")
+    return array.real
+
+
+def optional(check: Check) -> Check:
+    return lambda value, name: None if value is None else check(value, name)
+
+
+def by(check: Check) -> Any:
+    """An attrs converter that runs `check` with the field's name."""
+    return attrs.Converter(lambda value, field: check(value, field.name), takes_field=True)
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    known = sorted(known)
+    near = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
+    near = [k for k in known if k.lower() == str(name).lower()] or near
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} The choices are: {', '.join(known)}.")

@@ -1,0 +1,21 @@
+"""The errors and the warning that users can catch."""
+
+
+class InputError(ValueError):
+    """The input is wrong. The message names the value, and says what would be right."""
+
+
+class ConvergenceError(RuntimeError):
+    """There is no answer to give, for example no unique steady state."""
+
+
+class MemoryLimitError(MemoryError):
+    """The problem needs more memory than allowed. Raised before the allocation."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is given, but `tol` was not met."""
+
+
+class Unstable(ConvergenceError):
+    """One truncation grows or stalls, where another may not."""

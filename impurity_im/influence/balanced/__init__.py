@@ -1,0 +1,1 @@
+"""The balanced builder: auxiliary modes in continuous time, truncated jointly."""

@@ -1,0 +1,114 @@
+"""Balancing: the basis of a bath's auxiliary modes in which each has a weight."""
+
+import os
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+
+from ...baths.kernel import Kernel
+from ...checks import Array
+from ...numerics.svd import svd
+from ..scales import Window
+
+def P(k, d): return float(os.environ.get(k, d))
+
+COST_UNIT = 1 / 16  # weights are e^{−cost × COST_UNIT}: whole costs compare exactly
+_LEAD_WEIGHT = 0.1  # of a single lead's output beside the sum's, in the Gramian
+
+
+def cost_of(weight: Array | float) -> Array:
+    return np.rint(-np.log(weight) / COST_UNIT).astype(np.int64)
+
+
+@attrs.frozen(eq=False)
+class Modes:
+    """Lead λ has the kernel C[λ] e^{At} B + 2 markov[λ] δ(t).
+
+    An occupation of the modes costs the sum of their `cost`, less the largest `discount`.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    markov: Array
+    cost: Array
+    discount: Array
+
+
+@attrs.frozen(eq=False)
+class BalancedKernel:
+    """A kernel in the basis where mode k matters as much as `sigma[k]`."""
+
+    A: Array
+    B: Array
+    C: Array
+    sigma: Array
+    is_level: Array
+    window: Window
+
+    @classmethod
+    def of(cls, kernel: Kernel, window: Window) -> "BalancedKernel":
+        a, B, c = kernel.state_space()
+        C = c * (kernel.lead == np.arange(kernel.leads)[:, None])
+        damped = a.real < 0
+        A, inputs, outputs, sigma = _balance(a[damped], B[damped], C[:, damped], window)
+        # A level has no Gramian. It stays as it is, weighted by how far it can be excited.
+        detuning = abs(a[~damped] + 1j * window.center) ** 2
+        coupling = abs(c[~damped]) ** 2
+        weight = coupling / (coupling + window.width * np.sqrt(window.width**2 + detuning))
+        return cls(
+            la.block_diag(A, np.diag(a[~damped])),
+            np.vstack([inputs, B[~damped]]),
+            np.hstack([outputs, C[:, ~damped]]),
+            np.r_[sigma, weight],
+            np.arange(len(sigma) + len(weight)) >= len(sigma),
+            window,
+        )
+
+    def modes(self, cut: float) -> Modes:
+        """The modes that can be filled at this `cut`. The others act at once, as a Markov bath."""
+        w, s = self.window.width, self.window.width - 1j * self.window.center
+        # With weak coupling all weights are small, yet the bath is all that moves the impurity.
+        boost = max(1.0, P("BOOST", 0.1) / self.sigma.max(initial=1e-300))
+        speed = abs(np.diagonal(self.A) + 1j * self.window.center) / w
+        kept = self.sigma * boost >= cut * P("THETA", 1)
+        weight = np.minimum(self.sigma, P("CAP", 0.7))[kept]
+        bonus = boost * np.maximum(1, speed[kept] / P("FAST", 1e9)) ** P("FP", 1)
+        cost = cost_of(weight)
+        discount = np.minimum(cost_of(1 / bonus), cost - cost_of(P("CAP", 0.7)))
+        A, B, C = self.A[kept][:, kept], self.B[kept], self.C[:, kept]
+        markov = np.zeros((len(C), 2), complex)
+        if (gone := ~kept & ~self.is_level).any() and P("SPA", 1):
+            resolvent = la.inv(s * np.eye(gone.sum()) - self.A[gone][:, gone])
+            into, out_of = self.A[gone][:, kept], self.A[kept][:, gone] @ resolvent
+            read = self.C[:, gone] @ resolvent
+            A, B = A + out_of @ into, B + out_of @ self.B[gone]
+            C, markov = C + read @ into, read @ self.B[gone]
+        return Modes(A, B, C, markov, cost, discount)
+
+
+def _balance(a: Array, B: Array, C: Array, window: Window) -> tuple[Array, Array, Array, Array]:
+    """(A, B, C, σ) with equal diagonal Gramians, both weighted by the window."""
+    if not len(a):
+        return np.zeros((0, 0), complex), B, C, np.zeros(0)
+    outputs = C.sum(axis=0, keepdims=True)
+    if len(C) > 1:
+        outputs = np.vstack([outputs, np.sqrt(_LEAD_WEIGHT) * C])
+    shifted = a + 1j * window.center - P("ETA", 0) * window.width
+    reach = _gramian_root(shifted, B, window.width)
+    observe = _gramian_root(shifted.conj(), outputs.conj().T, window.width)
+    u, sigma, vh = svd(observe.conj().T @ reach)
+    keep = sigma > 1e-13 * sigma[0]
+    right = reach @ vh[keep].conj().T / np.sqrt(sigma[keep])
+    left = (observe @ u[:, keep] / np.sqrt(sigma[keep])).conj().T
+    return left @ (a[:, None] * right), left @ B, C @ right, sigma[keep]
+
+
+def _gramian_root(a: Array, b: Array, width: float) -> Array:
+    """R with R R† = P, where A P + P A† + X + X† = 0 and X = (width − A)⁻¹ b b†."""
+    x = (b / (width - a)[:, None]) @ b.conj().T
+    gramian = -(x + x.conj().T) / (a[:, None] + a.conj())
+    scale = np.sqrt(np.diagonal(gramian).real)
+    values, vectors = la.eigh(gramian / scale / scale[:, None])
+    return scale[:, None] * vectors * np.sqrt(values.clip(0))

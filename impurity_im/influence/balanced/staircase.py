@@ -1,0 +1,164 @@
+"""A sector's amplitudes as a staircase matrix between the two halves, split over ranks by rows."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...channels.operators import bit_parity
+from ...checks import Array
+from ...numerics.krylov import Vector
+from ...numerics.lattice import Lattice, unique_rows
+from ...parallel import Team
+from ...propagators.base import Kernels
+from ...propagators.layout import Flips, Rows, Sweep
+from .half import Half, Side
+from .sweeps import ColumnSweep, row_sweep
+
+
+def _pair(
+    halves: tuple[Half, Half], order: list[int], lattice: Lattice, charge: Array, budget: int
+) -> tuple[Side, Side, Array]:
+    """The two sides, in classes whose charges add up to the sector's, and each class's label."""
+    left, right = halves
+    split, labels = len(left.flavours), []
+    for half, flavours, sign in ((left, order[:split], 1), (right, order[split:], -1)):
+        full = np.zeros((*half.charges.shape[:2], len(order)), np.int64)
+        full[..., flavours] = sign * half.charges
+        labels.append(lattice.reduce(full + charge * (sign < 0)).reshape(-1, len(order)))
+    names, group = unique_rows(np.concatenate(labels))
+    groups = group[: len(labels[0])], group[len(labels[0]) :]
+    least = np.full((2, len(names)), 2 * budget + 1)
+    for k, half in enumerate(halves):
+        np.minimum.at(least[k], groups[k], np.repeat(half.least_cost, half.states))
+    used = least.sum(axis=0) <= budget
+    number = np.where(used, np.cumsum(used) - 1, -1)
+    rows, columns = (
+        half.side(number[groups[k]].reshape(-1, half.states), budget - least[1 - k, used])
+        for k, half in enumerate(halves)
+    )
+    return rows, columns, names[used]
+
+
+class Staircase:
+    """Row r holds the columns of its class whose cost, added to its own, is within the budget.
+
+    All rows of one occupation are on one rank, so impurity operators need no communication.
+    """
+
+    def __init__(
+        self,
+        halves: tuple[Half, Half],
+        order: list[int],
+        lattice: Lattice,
+        charge: Array,
+        budget: int,
+        team: Team,
+        kernels: Kernels,
+    ) -> None:
+        self.team, self.kernels = team, kernels
+        self.left, self.right, self.labels = _pair(halves, order, lattice, charge, budget)
+        left, right, span = self.left, self.right, budget + 1
+        ends = np.searchsorted(right.group * span + right.cost, left.group * span + budget - left.cost, "right")
+        self.lengths = ends - right.starts[left.group]  # of the rows on all ranks
+        self.amplitudes = int(self.lengths.sum())
+        # Back and forth over the ranks, since each occupation has shorter rows than the last.
+        turn = left.occupation % (2 * team.size)
+        self.owner = np.minimum(turn, 2 * team.size - 1 - turn)
+        self.mine = np.flatnonzero(self.owner == team.rank)
+        self.length = self.lengths[self.mine]
+        self.offset = np.cumsum(self.length) - self.length
+        self.size = int(self.length.sum())
+        self.row_base = right.starts[left.group[self.mine]]
+        self.local_row = np.full(len(self.owner) + 1, -1)  # the last entry answers for row −1
+        self.local_row[self.mine] = np.arange(len(self.mine))
+        self.threads = kernels.threads_for(self.size)
+        place = kernels.place
+        self.rows = Rows(place(self.offset), place(self.length))
+        self.row_state = place(left.impurity[self.mine].astype(np.int32))
+        self.column_state = place(right.impurity.astype(np.int32))
+        self._sweeps: dict[bool, tuple[Sweep, ColumnSweep]] = {}
+
+    def sweeps(self, transposed: bool) -> tuple[Sweep, ColumnSweep]:
+        """The right half's generator along the rows, and the left half's along the columns."""
+        if transposed not in self._sweeps:
+            left, right, kernels = self.left, self.right, self.kernels
+            twins = left.half is right.half and np.array_equal(left.index, right.index)
+            first = left.generator(transposed)
+            second = first if twins else right.generator(transposed)
+            self._sweeps[transposed] = (
+                row_sweep(second, self.row_base, self.length, kernels, self.threads),
+                ColumnSweep(first, left.starts, self.lengths, self.owner, self.team, kernels, self.threads),
+            )
+        return self._sweeps[transposed]
+
+    def locate(self, left: Array | int, right: Array | int, impurity: Array) -> Array:
+        """Where this rank keeps the amplitudes of two occupations and an impurity state, or −1."""
+        row = self.left.index[left, impurity // self.right.half.states]
+        column = self.right.index[right, impurity % self.right.half.states]
+        local, group = self.local_row[row], self.left.group[row]
+        within = column - self.right.starts[group]
+        found = (local >= 0) & (within >= 0) & (within < self.lengths[row])
+        return np.where(found, np.r_[self.offset, 0][local] + within, -1)
+
+    def tables(self, superoperator: sp.sparray, masks: Array) -> Array:
+        """Entry (i, i ^ mask) for each mask, with i split into its left and right parts."""
+        entries = superoperator.tocoo()
+        entries.sum_duplicates()
+        tables = np.zeros((len(masks), entries.shape[0]), complex)
+        mask = entries.row ^ entries.col
+        used = np.isin(mask, masks)
+        tables[np.searchsorted(masks, mask[used]), entries.row[used]] = entries.data[used]
+        return tables.reshape(len(masks), self.left.half.states, self.right.half.states)
+
+    def flips(self, tables: Array, masks: Array, source: "Staircase") -> Flips:
+        """The terms `tables`, taking amplitudes from the staircase `source`."""
+        states = self.right.half.states
+        row_source = np.zeros((len(masks), len(self.mine)), np.int32)
+        column_source = np.zeros((len(masks), len(self.right.occupation)), np.int32)
+        for m, mask in enumerate(masks.tolist()):
+            # An odd operator passes the modes that stand before the flavours it acts on.
+            rows, sign = _partner(self.left, source.left, mask // states, mask)
+            local = (source.local_row[rows] + 1) * sign * tables[m].any(axis=1)[self.left.impurity]
+            row_source[m] = local[self.mine]
+            columns, sign = _partner(self.right, source.right, mask % states, mask % states)
+            within = columns - source.right.starts[source.right.group[columns]]
+            active = (columns >= 0) & tables[m].any(axis=0)[self.right.impurity]
+            column_source[m] = (within + 1) * sign * active
+        place = self.kernels.place
+        sources = place(self.row_base), place(row_source), place(column_source)
+        return Flips(place(tables), self.row_state, self.column_state, *sources)
+
+    def map_from(self, source: "Staircase", superoperator: sp.sparray, vector: Vector) -> Vector:
+        masks = masks_of(superoperator)
+        result = self.kernels.space.xp.zeros(self.size, complex)
+        if len(masks) and self.amplitudes and source.amplitudes:
+            flips = self.flips(self.tables(superoperator, masks), masks, source)
+            self.kernels.add_flips(self.threads, flips, self.rows, source.rows, vector, result, 1.0)
+        return result
+
+    def filled(self, value: Callable[[Array, Array], Array]) -> Array:
+        """A host vector of value(row, column), where both count over all ranks."""
+        result = np.empty(self.size, complex)
+        ends = np.r_[self.offset, self.size]
+        cuts = np.unique(np.r_[np.searchsorted(ends, np.arange(0, self.size, 2**16)), len(self.mine)])
+        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+            spread = functools.partial(np.repeat, repeats=self.length[first:last])
+            columns = np.arange(ends[first], ends[last]) - spread(self.offset[first:last])
+            result[ends[first] : ends[last]] = value(spread(self.mine[first:last]), columns)
+        return result
+
+
+def masks_of(superoperator: sp.sparray) -> Array:
+    """The patterns of bits that its entries flip."""
+    rows, columns = superoperator.nonzero()
+    return np.unique(rows ^ columns).astype(np.int64)
+
+
+def _partner(side: Side, source: Side, mask: int, passing: int) -> tuple[Array, Array]:
+    """Each state's number in `source` once `mask` is flipped, or −1, and the sign it takes."""
+    known = side.occupation < len(source.index)
+    found = np.where(known, source.index[side.occupation * known, side.impurity ^ mask], -1)
+    odd = bit_parity(np.array(passing)) < 0
+    return found, side.half.occupations.parity[side.occupation] if odd else np.ones_like(found)

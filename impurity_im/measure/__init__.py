@@ -1,0 +1,1 @@
+"""Quenches, steady states, Green's functions and rates, on any linear map."""

@@ -1,0 +1,35 @@
+"""How much memory a job may take, and the refusal when it needs more."""
+
+from pathlib import Path
+
+import psutil
+
+from .errors import MemoryLimitError
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def default_limit() -> float:
+    """Four fifths of what the machine has free, within a container's limit."""
+    free = float(psutil.virtual_memory().available)
+    for path in _CGROUP_LIMITS:
+        try:
+            free = min(free, float(Path(path).read_text()))
+        except (OSError, ValueError):
+            continue
+    return 0.8 * free
+
+
+def readable(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+def require(size: float, limit: float, what: str, remedy: str) -> None:
+    if size > limit:
+        raise MemoryLimitError(
+            f"{what} needs {readable(size)}, but the limit is {readable(limit)}. {remedy}"
+        )

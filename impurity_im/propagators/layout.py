@@ -1,0 +1,62 @@
+"""The data that the hot kernels work on.
+
+A state is a ragged matrix ψ[row, column], stored row after row, whose rows get shorter
+downwards: a staircase. The generator is
+
+    L ψ = M_left ψ + ψ M_rightᵀ + diagonal ∘ ψ + flips(ψ),
+
+and only the leading block of each sparse M acts on a short row or column. So M is as small as
+one side of the staircase, and its entries are read once for every `LANES` rows or columns.
+"""
+
+from typing import Any, NamedTuple
+
+LANES = 8
+# The columns of a table of tasks. One task is the outputs LOW to HIGH of up to LANES fibres.
+FIRST, WIDTH, BASE, SLOT, DEPTH, LOW, HIGH = range(7)
+
+
+class Rows(NamedTuple):
+    offset: Any
+    length: Any
+
+
+class Sweep(NamedTuple):
+    """A CSR matrix with sorted columns, and the tasks that apply it along rows or columns.
+
+    A task takes `WIDTH` fibres from `FIRST` on, of which the longest has `DEPTH` entries. Its
+    block of the matrix begins at row `BASE`, and the block's columns count from 0. In a sweep
+    along columns, entry k of a fibre lies in row `SLOT` + k of the `Rows`.
+    """
+
+    pointers: Any
+    indices: Any
+    values: Any
+    tasks: Any
+    shares: Any  # thread k takes tasks[shares[k]:shares[k + 1]]
+    scratch: Any  # (threads, depth + a margin, LANES)
+
+
+class Diagonal(NamedTuple):
+    """table[row_state, column_state] − row_edge × column_edge."""
+
+    table: Any
+    row_state: Any
+    column_state: Any
+    row_edge: Any
+    column_edge: Any
+
+
+class Flips(NamedTuple):
+    """Off-diagonal terms: each takes an amplitude from one other row and column.
+
+    Term m adds tables[m, row_state, column_state] × signs × source amplitude. A source is stored
+    as ±(index + 1), with its sign, and is 0 where there is none.
+    """
+
+    tables: Any
+    row_state: Any
+    column_state: Any
+    row_base: Any  # where each row's columns begin in the arrays over columns
+    row_source: Any  # (terms, rows)
+    column_source: Any  # (terms, columns)
