@@ -1,5 +1,6 @@
 """How much memory a job may take, and the refusal when it needs more."""
 
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
@@ -7,6 +8,8 @@ import psutil
 from .errors import MemoryLimitError
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The running solver's limit, for builders, whose `build` takes only a bath.
+current_limit: ContextVar[float | None] = ContextVar("current_limit", default=None)
 
 
 def default_limit() -> float:

@@ -7,6 +7,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from .errors import ConvergenceError, InputError, MemoryLimitError
 T = TypeVar("T")
 R = TypeVar("R")
 _LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "MV2_COMM_WORLD_SIZE")
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def _cores() -> set[int]:
@@ -33,6 +35,7 @@ class Team:
     rank = 0
     size = 1
     rank_on_node = 0
+    ranks_on_node = 1
 
     @property
     def threads(self) -> int:
@@ -80,9 +83,14 @@ class Team:
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
-        """Keep the linear algebra within this rank's cores, and let no failure hang the rest."""
-        with blas_threads(self.threads):
-            yield
+        """Keep the threads within this rank's cores, and let no failure hang the rest."""
+        token = _threads.set(self.threads)
+        try:
+            # Most matrices are small, and idle BLAS threads spin against those of the kernels.
+            with blas_threads(1):
+                yield
+        finally:
+            _threads.reset(token)
 
 
 class MPITeam(Team):
@@ -90,11 +98,11 @@ class MPITeam(Team):
         self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
         if parent is not None:
             self._share: int = parent._share
-            self._on_node: int = parent._on_node
+            self.ranks_on_node = parent.ranks_on_node
             self.rank_on_node = parent.rank_on_node
             return
         node = comm.Split_type(_mpi().COMM_TYPE_SHARED)
-        self.rank_on_node, self._on_node = node.Get_rank(), node.Get_size()
+        self.rank_on_node, self.ranks_on_node = node.Get_rank(), node.Get_size()
         rivals = sum(bool(cores & _cores()) for cores in node.allgather(_cores()))
         self._share = max(len(_cores()) // rivals, 1)
         node.Free()
@@ -103,7 +111,7 @@ class MPITeam(Team):
         return self._share
 
     def memory_limit(self) -> float:
-        return min(self.gather(memory.default_limit() / self._on_node))
+        return min(self.gather(memory.default_limit() / self.ranks_on_node))
 
     def total(self, values: Array) -> Array:
         # Ranks branch on sums, so all must round alike, which Allreduce does not promise.
@@ -224,3 +232,8 @@ def _blas() -> ThreadpoolController:
 def blas_threads(threads: int) -> Any:
     """A context in which BLAS runs this many threads."""
     return _blas().limit(limits=threads)
+
+
+def current_threads() -> int:
+    """The threads that the running solver's rank may use, or a single process."""
+    return _threads.get() or Team().threads

@@ -31,6 +31,7 @@ class Setting:
     team: Team
     memory_limit: float
     tol: float
+    first_cut: float | None = None  # where the refinement of a like problem began its last runs
 
     def kernels(self) -> Kernels:
         return self.propagator._kernels(self.team)
@@ -105,6 +106,7 @@ class LinearMap(abc.ABC):
     setting: Setting
     kernels: Sequence[Kernel | None]
     settings: dict[str, Any]  # the truncation, for results to record
+    accuracy: float  # about the truncation's error; measuring far more exactly would be wasted
     has_currents = False
     is_semigroup = True
 

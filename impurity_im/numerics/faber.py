@@ -101,7 +101,8 @@ class Exponential:
 
     def _plan(self, longest: float, tolerance: float, widenings: int) -> Series:
         middle = 0.5j * (self.points.imag.max() + self.points.imag.min())
-        points = middle + (self.points - middle) * 1.04 * 1.2**widenings
+        reach = (self.points - middle) * 1.15**widenings
+        points = middle + 1.25 * reach.real + 1.06j * reach.imag  # Ritz values fall short
         return Series.around(points, longest, tolerance)
 
     def advance(

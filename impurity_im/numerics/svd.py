@@ -1,7 +1,10 @@
 """Singular value decompositions: robust, partial, and truncated over charge blocks."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
 
+import attrs
 import numpy as np
 import scipy.linalg as la
 
@@ -13,9 +16,9 @@ Factors = tuple[Array, Array, Array]
 
 def svd(matrix: Array) -> Factors:
     """The thin SVD. LAPACK's fast driver sometimes fails, and then the slow one takes over."""
-    for driver in ("gesdd", "gesvd"):
+    for driver in (np.linalg.svd, functools.partial(la.svd, lapack_driver="gesvd")):
         try:
-            u, s, vh = la.svd(matrix, full_matrices=False, check_finite=False, lapack_driver=driver)
+            u, s, vh = driver(matrix, full_matrices=False)
         except (la.LinAlgError, ValueError):
             continue
         if np.isfinite(s).all():
@@ -27,52 +30,59 @@ def _weight(matrix: Array) -> float:
     return float(np.vdot(matrix, matrix).real)
 
 
-def _leading(matrix: Array, rank: int, slack: float) -> tuple[Array, Array, float]:
-    """Leading singular values and right vectors, and the weight they miss, about `slack` at most.
+def _leading(matrix: Array, rank: int | None, slack: float) -> tuple[Array, Array, float]:
+    """Leading singular values and right vectors, and the weight they miss, at most `slack`.
 
-    Rows with no weight are dropped, and the heaviest rows start a subspace iteration.
+    The heaviest rows start a subspace iteration, a little wider than the expected `rank`.
     """
-    rows = np.einsum("ij,ij->i", matrix.view(float), matrix.view(float))
-    order = np.argsort(rows)
-    light = int(np.searchsorted(np.cumsum(rows[order]), slack / 100))
-    missed = float(rows[order[:light]].sum())
-    matrix = matrix[order[light:][::-1]]
-    if not len(matrix):
-        return np.zeros(0), matrix, missed
-    rank += rank // 2 + 8
-    while 2 * rank < min(matrix.shape):
-        basis = la.qr(matrix[:rank].conj().T, mode="economic", check_finite=False)[0]
-        basis = la.qr(matrix @ basis, mode="economic", check_finite=False)[0]
+    missed, rank = 0.0, len(matrix) if rank is None else rank + rank // 2 + 8
+    if 1.5 * rank < min(matrix.shape):
+        heavy = matrix[np.argsort(-la.norm(matrix, axis=1))[:rank]]
+        basis = np.linalg.qr(matrix @ np.linalg.qr(heavy.conj().T)[0])[0]
         small = basis.conj().T @ matrix
-        rest = _weight(matrix - basis @ small)
-        if rest <= slack:
-            matrix, missed = small, missed + rest
-            break
-        rank *= 2
+        if (rest := _weight(matrix - basis @ small)) <= slack:
+            matrix, missed = small, rest
+    if len(matrix) > 2 * matrix.shape[1]:
+        matrix = np.linalg.qr(matrix, mode="r")
     _, s, vh = svd(matrix)
     return s, vh, missed
 
 
-def truncate(
-    blocks: Mapping[int, Array],
-    tolerance: float,
-    max_rank: int | None,
-    expected: Mapping[int, int] | None = None,
-) -> tuple[dict[int, tuple[Array, Array]], float]:
-    """Singular values and right vectors of a block-diagonal matrix, and the weight discarded.
+@attrs.frozen(eq=False)
+class Truncation:
+    """Singular values, largest first, with their right vectors as rows and their charges."""
 
-    The discarded squares sum to at most `tolerance` of the whole, unless `max_rank` binds.
-    With the `expected` rank of each block, large blocks are decomposed only in part.
+    values: Array
+    vectors: Array
+    charges: Array
+    discarded: float
+
+
+def truncate(
+    matrix: Array,
+    row_charges: Array,
+    column_charges: Array,
+    tolerance: float,
+    max_rank: int | None = None,
+    expected: Array | None = None,
+    run: Callable[..., Iterable[Any]] = map,
+) -> Truncation:
+    """The SVD of a matrix that conserves a charge, block by block.
+
+    The discarded squares sum to at most `tolerance` of the whole, unless `max_rank` binds. Given
+    the `expected` charges of the result, large blocks are decomposed only in part. `run` maps
+    over the blocks, and may use threads.
     """
-    total = sum(_weight(block) for block in blocks.values())
-    parts, missed = {}, 0.0
-    for charge, block in blocks.items():
-        if expected is None or min(block.shape) < 40:
-            parts[charge] = svd(block)[1:]
-        else:
-            s, vh, rest = _leading(block, expected.get(charge, 0), tolerance * total / 30)
-            parts[charge], missed = (s, vh), missed + rest
-    values = np.sort(np.concatenate([s for s, _ in parts.values()]))
+    total = _weight(matrix)
+
+    def decompose(q: int) -> tuple[Array, Array, float]:
+        rank = None if expected is None else int((expected == q).sum())
+        return _leading(matrix[row_charges == q][:, column_charges == q], rank, tolerance * total / 20)
+
+    present = sorted(set(row_charges.tolist()) & set(column_charges.tolist()), key=abs)
+    parts = list(run(decompose, present))
+    missed = sum(rest for _, _, rest in parts)
+    values = np.sort(np.concatenate([s for s, _, _ in parts]))
     lost = missed + np.cumsum(values**2)
     dropped = int(np.searchsorted(lost, tolerance * total, side="right"))
     dropped = min(max(dropped, len(values) - (max_rank or len(values))), len(values) - 1)
@@ -80,6 +90,13 @@ def truncate(
     smallest = values[dropped] * (1 - 1e-6)
     if max_rank is not None and (values >= smallest).sum() > max_rank:
         smallest = min(values[dropped] * (1 + 1e-6), values[-1])
-    kept = {q: (s[s >= smallest], vh[s >= smallest]) for q, (s, vh) in parts.items()}
+    ranks = [int((s >= smallest).sum()) for s, _, _ in parts]
+    charges = np.repeat(present, ranks)
+    kept = np.concatenate([s[:rank] for (s, _, _), rank in zip(parts, ranks, strict=True)])
+    vectors, start = np.zeros((len(kept), matrix.shape[1]), complex), 0
+    for q, (_, vh, _), rank in zip(present, parts, ranks, strict=True):
+        vectors[start : start + rank, column_charges == q] = vh[:rank]
+        start += rank
+    order = np.argsort(-kept, kind="stable")
     discarded = (missed + float((values[values < smallest] ** 2).sum())) / total
-    return {q: part for q, part in kept.items() if len(part[0])}, discarded
+    return Truncation(kept[order], vectors[order], charges[order], discarded)

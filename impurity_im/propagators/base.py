@@ -69,7 +69,7 @@ class Kernels:
 
     def scratch(self, threads: int, depth: int) -> Any:
         """Room for each thread's tile, on a cache line's boundary."""
-        size = threads * (depth + _cpu().BLOCK) * LANES
+        size = threads * (depth + 2 * LANES) * LANES
         spare = np.empty(size + 4, complex)
         start = -spare.ctypes.data % 64 // 16
         return spare[start : start + size].reshape(threads, -1, LANES)

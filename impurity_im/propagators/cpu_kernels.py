@@ -9,27 +9,27 @@ from ..checks import Array
 from . import lanes
 from .layout import BASE, DEPTH, FIRST, HIGH, LANES, LOW, SLOT, WIDTH, Diagonal, Flips, Rows, Sweep
 
-BLOCK = 32  # outputs that are computed before they are written out
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": {"contract"}}
-_compiled = numba.njit(**_OPTIONS)
+# These loops allocate nothing, and counting references to their arrays would halve their speed.
+_compiled = numba.njit(_nrt=False, **_OPTIONS)
 _threaded = numba.njit(parallel=True, **_OPTIONS)
 u = numba.uint64  # an unsigned index spares Numba's check for negative ones
 
 
 @numba.njit(inline="always")
-def _products(sweep: Sweep, tile: Array, depth: int, first: int, count: int, out: Array) -> None:
-    """out[k] = Σ_j M[first + k, j] tile[j], over j < depth."""
-    pointers, indices, values = sweep.pointers, sweep.indices, sweep.values
-    for k in range(count):
-        real, imaginary = lanes.zeros(), lanes.zeros()
-        for p in range(pointers[u(first + k)], pointers[u(first + k + 1)]):
-            j = indices[u(p)]
-            if j >= depth:
-                break
-            value = values[u(p)]
-            real = lanes.add_scaled(real, value.real, tile, j)
-            imaginary = lanes.add_scaled(imaginary, value.imag, tile, j)
-        lanes.store(out, k, real, imaginary)
+def _row_times_tile(
+    pointers: Array, indices: Array, values: Array, row: int, tile: Array, depth: int
+) -> Any:
+    """Σ_j M[row, j] tile[j], over j < depth."""
+    real, imaginary = lanes.zeros(), lanes.zeros()
+    for p in range(np.int64(pointers[u(row)]), np.int64(pointers[u(row + 1)])):
+        j = indices[u(p)]
+        if j >= depth:
+            break
+        value, entry = values[u(p)], lanes.load(tile, j * LANES)
+        real = lanes.scaled(value.real, entry, real)
+        imaginary = lanes.scaled(value.imag, entry, imaginary)
+    return lanes.times_i(imaginary, real)
 
 
 @_compiled
@@ -37,63 +37,64 @@ def _rows_share(
     share: int, sweep: Sweep, rows: Rows, diagonal: Diagonal, x: Array, y: Array, total: Array,
     scale: float, shift: complex, keep: float, weight: complex,
 ) -> None:  # fmt: skip
-    tile, out, loaded = sweep.scratch[share, BLOCK:], sweep.scratch[share, :BLOCK], -1
-    table, column_state, column_edge = diagonal.table, diagonal.column_state, diagonal.column_edge
-    for t in range(sweep.shares[share], sweep.shares[share + 1]):
-        task = sweep.tasks[t]
-        first, base, depth = task[FIRST], task[BASE], task[DEPTH]
-        if first != loaded:
+    pointers, indices, values, tasks, shares, scratch = sweep
+    table, row_state, column_state, row_edge, column_edge = diagonal
+    offset, length = rows
+    block, tile, loaded, zero = scratch[share, :LANES], scratch[share, LANES:], -1, lanes.zeros()
+    for t in range(shares[share], shares[share + 1]):
+        first, width, base, depth = tasks[t, FIRST], tasks[t, WIDTH], tasks[t, BASE], tasks[t, DEPTH]
+        if first != loaded:  # transpose the rows into the tile, one square block at a time
             loaded = first
-            for start in range(0, depth, 4 * BLOCK):
-                stop = min(start + 4 * BLOCK, depth)
+            for c in range(0, depth, LANES):
                 for lane in range(LANES):
-                    inside = lane < task[WIDTH]
-                    at = rows.offset[first + lane] if inside else 0
-                    end = max(min(rows.length[first + lane], stop), start) if inside else start
-                    for c in range(start, end):
-                        tile[u(c), u(lane)] = x[u(at + c)]
-                    for c in range(end, stop):
-                        tile[u(c), u(lane)] = 0
-        for start in range(task[LOW], task[HIGH], BLOCK):
-            stop = min(start + BLOCK, task[HIGH])
-            _products(sweep, tile, depth, base + start, stop - start, out)
-            for lane in range(task[WIDTH]):
+                    row = u(first + min(lane, width - 1))
+                    entry = lanes.load_first(x, offset[row] + c, length[row] - c)
+                    lanes.store_first(block, lane * LANES, LANES, entry)
+                for k in range(LANES):
+                    lanes.store_first(tile, (c + k) * LANES, LANES, lanes.load_across(block, k))
+        high = tasks[t, HIGH]
+        for c in range(tasks[t, LOW], high, LANES):
+            for k in range(min(LANES, high - c)):
+                entry = _row_times_tile(pointers, indices, values, base + c + k, tile, depth)
+                lanes.store_first(block, k * LANES, LANES, entry)
+            edge = lanes.load(column_edge, base + c)
+            for lane in range(width):
                 row = u(first + lane)
-                at, state, edge = rows.offset[row], diagonal.row_state[row], diagonal.row_edge[row]
-                for c in range(start, min(stop, rows.length[row])):
-                    i, column = u(at + c), u(base + c)
-                    own, old, amplitude = table[u(state), u(column_state[column])], y[i], x[i]
-                    own = complex(own.real - edge * column_edge[column], own.imag) - shift
-                    new = out[u(c - start), u(lane)] + own * amplitude
-                    y[i] = complex(
-                        scale * new.real + keep * old.real, scale * new.imag + keep * old.imag
-                    )
-                    total[i] += weight * amplitude
+                at, count = offset[row] + c, length[row] - c
+                if count <= 0:
+                    break
+                old = lanes.load_first(x, at, count)
+                turned = lanes.times_i(old, zero)
+                own = lanes.look_up(table, row_state[row] * table.shape[1], column_state, base + c)
+                own = lanes.scaled(-row_edge[row], edge, own)
+                new = lanes.product(own, old, lanes.load_across(block, lane))
+                new = lanes.scaled(-shift.real, old, lanes.scaled(-shift.imag, turned, new))
+                new = lanes.scaled(scale, new, lanes.scaled(keep, lanes.load_first(y, at, count), zero))
+                added = lanes.scaled(weight.imag, turned, lanes.load_first(total, at, count))
+                lanes.store_first(y, at, count, new)
+                lanes.store_first(total, at, count, lanes.scaled(weight.real, old, added))
 
 
 @_compiled
 def _columns_share(share: int, sweep: Sweep, rows: Rows, x: Array, y: Array, scale: float) -> None:
-    tile, out = sweep.scratch[share, BLOCK:], sweep.scratch[share, :BLOCK]
-    offset, length = rows.offset, rows.length
-    loaded = (-1, -1)
-    for t in range(sweep.shares[share], sweep.shares[share + 1]):
-        task = sweep.tasks[t]
-        first, slot, depth = task[FIRST], task[SLOT], task[DEPTH]
+    pointers, indices, values, tasks, shares, scratch = sweep
+    offset, length = rows
+    tile, loaded = scratch[share], (-1, -1)
+    for t in range(shares[share], shares[share + 1]):
+        first, base, slot, depth = tasks[t, FIRST], tasks[t, BASE], tasks[t, SLOT], tasks[t, DEPTH]
         if (first, slot) != loaded:
             loaded = (first, slot)
             for k in range(depth):
-                at, width = offset[u(slot + k)] + first, length[u(slot + k)] - first
-                for lane in range(LANES):
-                    tile[u(k), u(lane)] = x[u(at + lane)] if lane < width else 0j
-        for start in range(task[LOW], task[HIGH], BLOCK):
-            count = min(BLOCK, task[HIGH] - start)
-            _products(sweep, tile, depth, task[BASE] + start, count, out)
-            for k in range(count):
-                row = u(slot + start + k)
-                at = offset[row] + first
-                for lane in range(min(LANES, length[row] - first)):
-                    new = out[u(k), u(lane)]
-                    y[u(at + lane)] += complex(scale * new.real, scale * new.imag)
+                entry = lanes.load_first(x, offset[u(slot + k)] + first, length[u(slot + k)] - first)
+                lanes.store_first(tile, k * LANES, LANES, entry)
+        for k in range(tasks[t, LOW], tasks[t, HIGH]):
+            at, count = offset[u(slot + k)] + first, length[u(slot + k)] - first
+            # Rows lie far apart, so the processor cannot guess what the next tile will need.
+            lanes.prefetch(x, at + LANES)
+            lanes.prefetch(y, offset[u(slot + min(k + 4, depth - 1))] + first)
+            new = _row_times_tile(pointers, indices, values, base + k, tile, depth)
+            old = lanes.load_first(y, at, count)
+            lanes.store_first(y, at, count, lanes.scaled(scale, new, old))
 
 
 @_compiled

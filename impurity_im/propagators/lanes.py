@@ -1,7 +1,8 @@
-"""A SIMD register of complex numbers for Numba.
+"""A SIMD register of `LANES` complex numbers for Numba.
 
-LLVM does not keep a short array of sums in registers by itself, which costs the hot loop
-several times its speed. These three intrinsics spell the vector out, and work on any CPU.
+LLVM neither keeps a short array of sums in registers nor vectorises complex loops by itself,
+which costs the hot loops several times their speed. These intrinsics spell the vectors out, and
+work on any CPU. Arrays are contiguous, and indexed as if flat.
 """
 
 from typing import Any
@@ -13,8 +14,9 @@ from numba.extending import intrinsic, models, register_model
 
 from .layout import LANES
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), 2 * LANES)
-_INDICES = ir.VectorType(ir.IntType(32), 2 * LANES)
+_SIZE = 2 * LANES
+_INT, _LONG, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_VECTOR = ir.VectorType(_DOUBLE, _SIZE)
 
 
 class _Lanes(types.Type):
@@ -28,47 +30,154 @@ _LANES = _Lanes()
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, _VECTOR)
 
 
-def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [row], source_etype=_DOUBLES)
+class _Emit:
+    """Writes the instructions of one intrinsic."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.kinds, self.values = context, builder, signature.args, values
+
+    def address(self, argument: int, index: Any, kind: Any) -> Any:
+        array = self.context.make_array(self.kinds[argument])
+        data = array(self.context, self.builder, self.values[argument]).data
+        return self.builder.bitcast(self.builder.gep(data, [index]), kind.as_pointer())
+
+    def read(self, argument: int, index: Any, element: Any, count: int) -> Any:
+        return self.builder.load(self.address(argument, index, ir.VectorType(element, count)), align=4)
+
+    def shuffle(self, first: Any, order: list[int], second: Any = None) -> Any:
+        mask = ir.VectorType(_INT, len(order))(order)
+        return self.builder.shuffle_vector(first, first if second is None else second, mask)
+
+    def spread(self, scalar: Any) -> Any:
+        empty = ir.VectorType(scalar.type, _SIZE)(ir.Undefined)
+        return self.shuffle(self.builder.insert_element(empty, scalar, _INT(0)), [0] * _SIZE)
+
+    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
+
+    def fused(self, a: Any, b: Any, c: Any) -> Any:
+        return self.call(f"llvm.fmuladd.v{_SIZE}f64", _VECTOR, a, b, c)
+
+    def first(self, count: Any) -> Any:
+        """The mask of the first `count` lanes."""
+        lane = ir.VectorType(_INT, _SIZE)([k // 2 for k in range(_SIZE)])
+        return self.builder.icmp_signed("<", lane, self.spread(self.builder.trunc(count, _INT)))
+
+    def joined(self, indices: list[Any]) -> Any:
+        """The complex numbers at these indices of argument 0."""
+        parts = [self.read(0, index, _DOUBLE, 2) for index in indices]
+        while len(parts) > 1:
+            both = list(range(2 * parts[0].type.count))
+            parts = [self.shuffle(a, both, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
 
 
-def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
-    name = f"llvm.fmuladd.v{2 * LANES}f64"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
+def _code(result: Any, arguments: tuple[Any, ...], write: Any) -> Any:
+    def generate(*call: Any) -> Any:
+        return write(_Emit(*call), *call[3])
+
+    return result(*arguments), generate
 
 
 @intrinsic
 def zeros(typing: Any) -> Any:
-    return _LANES(), lambda *_: ir.Constant(_DOUBLES, [0.0] * (2 * LANES))
+    return _code(_LANES, (), lambda emit: _VECTOR([0.0] * _SIZE))
 
 
 @intrinsic
-def add_scaled(typing: Any, total: Any, factor: Any, array: Any, row: Any) -> Any:
-    """total + factor × array[row], for a real factor and an array of shape (rows, LANES)."""
-
-    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = builder.load(_row(context, builder, array, args[2], args[3]), align=8)
-        first = builder.insert_element(_DOUBLES(ir.Undefined), args[1], ir.IntType(32)(0))
-        spread = builder.shuffle_vector(first, first, _INDICES([0] * (2 * LANES)))
-        return _fused(builder, spread, values, args[0])
-
-    return _LANES(_LANES, types.float64, array, types.int64), code
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """array[index : index + LANES]."""
+    return _code(_LANES, (array, types.int64), lambda emit, _, at: emit.read(0, at, _DOUBLE, _SIZE))
 
 
 @intrinsic
-def store(typing: Any, array: Any, row: Any, real: Any, imaginary: Any) -> Any:
-    """array[row] = real + i × imaginary."""
+def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """As `load`, with zeros past the first `count` lanes, which are not read."""
 
-    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        partner = _INDICES([k ^ 1 for k in range(2 * LANES)])
-        swapped = builder.shuffle_vector(args[3], args[3], partner)
-        value = _fused(builder, _DOUBLES([-1.0, 1.0] * LANES), swapped, args[2])
-        builder.store(value, _row(context, builder, array, args[0], args[1]), align=8)
-        return context.get_dummy_value()
+    def write(emit: _Emit, _: Any, at: Any, count: Any) -> Any:
+        source, rest = emit.address(0, at, _VECTOR), _VECTOR([0.0] * _SIZE)
+        return emit.call(f"llvm.masked.load.v{_SIZE}f64.p0", _VECTOR, source, _INT(8), emit.first(count), rest)
 
-    return types.none(array, types.int64, _LANES, _LANES), code
+    return _code(_LANES, (array, types.int64, types.int64), write)
+
+
+@intrinsic
+def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """array[index : index + min(count, LANES)] = value."""
+
+    def write(emit: _Emit, _: Any, at: Any, count: Any, value: Any) -> Any:
+        target = emit.address(0, at, _VECTOR)
+        emit.call(f"llvm.masked.store.v{_SIZE}f64.p0", ir.VoidType(), value, target, _INT(8), emit.first(count))
+        return emit.context.get_dummy_value()
+
+    return _code(types.none, (array, types.int64, types.int64, _LANES), write)
+
+
+@intrinsic
+def load_across(typing: Any, array: Any, index: Any) -> Any:
+    """array[index :: LANES][:LANES], one column of a square block."""
+
+    def write(emit: _Emit, _: Any, at: Any) -> Any:
+        return emit.joined([emit.builder.add(at, _LONG(k * LANES)) for k in range(LANES)])
+
+    return _code(_LANES, (array, types.int64), write)
+
+
+@intrinsic
+def look_up(typing: Any, table: Any, base: Any, keys: Any, index: Any) -> Any:
+    """table[base + keys[index : index + LANES]], for keys of 32 bits."""
+
+    def write(emit: _Emit, _: Any, base: Any, __: Any, at: Any) -> Any:
+        builder = emit.builder
+        keys = [builder.load(emit.address(2, builder.add(at, _LONG(k)), _INT)) for k in range(LANES)]
+        return emit.joined([builder.add(base, builder.sext(key, _LONG)) for key in keys])
+
+    return _code(_LANES, (table, types.int64, keys, types.int64), write)
+
+
+@intrinsic
+def scaled(typing: Any, factor: Any, value: Any, total: Any) -> Any:
+    """factor × value + total, for a real factor."""
+    arguments = types.float64, _LANES, _LANES
+    return _code(_LANES, arguments, lambda emit, a, b, c: emit.fused(emit.spread(a), b, c))
+
+
+@intrinsic
+def times_i(typing: Any, value: Any, total: Any) -> Any:
+    """i × value + total."""
+
+    def write(emit: _Emit, value: Any, total: Any) -> Any:
+        swapped = emit.shuffle(value, [k ^ 1 for k in range(_SIZE)])
+        return emit.fused(_VECTOR([-1.0, 1.0] * LANES), swapped, total)
+
+    return _code(_LANES, (_LANES, _LANES), write)
+
+
+@intrinsic
+def product(typing: Any, factors: Any, value: Any, total: Any) -> Any:
+    """factors × value + total, lane by lane."""
+
+    def write(emit: _Emit, factors: Any, value: Any, total: Any) -> Any:
+        real, imaginary = (emit.shuffle(factors, [k - k % 2 + j for k in range(_SIZE)]) for j in (0, 1))
+        imaginary = emit.builder.fmul(imaginary, _VECTOR([-1.0, 1.0] * LANES))
+        swapped = emit.shuffle(value, [k ^ 1 for k in range(_SIZE)])
+        return emit.fused(imaginary, swapped, emit.fused(real, value, total))
+
+    return _code(_LANES, (_LANES, _LANES, _LANES), write)
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring array[index : index + LANES] into the cache. Any index is safe."""
+
+    def write(emit: _Emit, _: Any, at: Any) -> Any:
+        for k in (*range(0, LANES, 4), LANES - 1):
+            line = emit.address(0, emit.builder.add(at, _LONG(k)), ir.IntType(8))
+            emit.call("llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
+        return emit.context.get_dummy_value()
+
+    return _code(types.none, (array, types.int64), write)

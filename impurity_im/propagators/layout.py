@@ -11,7 +11,7 @@ one side of the staircase, and its entries are read once for every `LANES` rows 
 
 from typing import Any, NamedTuple
 
-LANES = 8
+LANES = 16
 # The columns of a table of tasks. One task is the outputs LOW to HIGH of up to LANES fibres.
 FIRST, WIDTH, BASE, SLOT, DEPTH, LOW, HIGH = range(7)
 
@@ -38,7 +38,10 @@ class Sweep(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """table[row_state, column_state] − row_edge × column_edge."""
+    """table[row_state, column_state] − row_edge × column_edge.
+
+    The arrays over columns end in `LANES` spare entries, and `column_edge` is complex.
+    """
 
     table: Any
     row_state: Any

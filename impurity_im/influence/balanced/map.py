@@ -19,7 +19,7 @@ from ...checks import Array
 from ...numerics.faber import Exponential, Recurrence, ritz_values
 from ...numerics.krylov import Vector
 from ...parallel import Team
-from ...propagators.layout import Diagonal
+from ...propagators.layout import LANES, Diagonal
 from ..maps import Charge, LinearMap, Probe, Sector, Setting
 from ..scales import Window
 from .half import Half
@@ -51,6 +51,7 @@ class BalancedMap(LinearMap):
     ) -> None:
         self.setting, self.kernels, self.modes, self.window = setting, kernels, modes, window
         self.cut, self.absorption = cut, absorption
+        self.accuracy = min(setting.tol, 10 * cut)
         self.budget = int(cost_of(cut))
         self.settings = {"builder": "balanced", "cut": cut, "width": window.width}
         self.order = flavour_order(setting.flavours)
@@ -189,7 +190,7 @@ class BalancedSector(Sector):
         slope = P("EDGE", 1) * COST_UNIT
         vacuum = self._map.absorption * math.exp(-slope * self._map.budget)
         rows = vacuum * np.exp(slope * stairs.left.cost[stairs.mine])
-        return vacuum, place(rows), place(np.exp(slope * stairs.right.cost))
+        return vacuum, place(rows), place(np.exp(slope * np.pad(stairs.right.cost, (0, LANES))) + 0j)
 
     def _family(self, terms: Sequence[sp.sparray], transposed: bool) -> Any:
         """A function from coefficients to the recurrence under L_imp = Σ coefficient × term."""
@@ -236,7 +237,7 @@ class BalancedSector(Sector):
 
     @property
     def period(self) -> float:  # type: ignore[override]
-        return P("TAU", 4) / self._map.window.width
+        return P("TAU", 8) / self._map.window.width
 
     def advance(
         self, vector: Vector, times: Array, probe: Probe, *, transposed: bool = False

@@ -95,7 +95,7 @@ def _balance(a: Array, B: Array, C: Array, window: Window) -> tuple[Array, Array
     outputs = C.sum(axis=0, keepdims=True)
     if len(C) > 1:
         outputs = np.vstack([outputs, np.sqrt(_LEAD_WEIGHT) * C])
-    shifted = a + 1j * window.center - P("ETA", 0) * window.width
+    shifted = a + 1j * window.center - P("ETA", 0.025) * window.width
     reach = _gramian_root(shifted, B, window.width)
     observe = _gramian_root(shifted.conj(), outputs.conj().T, window.width)
     u, sigma, vh = svd(observe.conj().T @ reach)

@@ -12,7 +12,7 @@ from ...numerics.krylov import Vector
 from ...numerics.lattice import Lattice, unique_rows
 from ...parallel import Team
 from ...propagators.base import Kernels
-from ...propagators.layout import Flips, Rows, Sweep
+from ...propagators.layout import LANES, Flips, Rows, Sweep
 from .half import Half, Side
 from .sweeps import ColumnSweep, row_sweep
 
@@ -77,7 +77,7 @@ class Staircase:
         place = kernels.place
         self.rows = Rows(place(self.offset), place(self.length))
         self.row_state = place(left.impurity[self.mine].astype(np.int32))
-        self.column_state = place(right.impurity.astype(np.int32))
+        self.column_state = place(np.pad(right.impurity, (0, LANES)).astype(np.int32))
         self._sweeps: dict[bool, tuple[Sweep, ColumnSweep]] = {}
 
     def sweeps(self, transposed: bool) -> tuple[Sweep, ColumnSweep]:

@@ -1,0 +1,42 @@
+"""The built-in parts, registered through an entry point as any plugin's are."""
+
+from .baths.models import DiscreteBath, FlatBath, LorentzianBath, SemicircularBath, TabulatedBath
+from .channels.base import HamiltonianChannel, LindbladChannel
+from .channels.models import AndersonChannel, KanamoriChannel
+from .influence.balanced.builder import BalancedBuilder
+from .influence.mps.finite import FiniteMPSBuilder
+from .influence.mps.itebd import ITEBDBuilder
+from .propagators.base import NumpyPropagator
+from .propagators.cuda import CupyPropagator
+from .registry import hookimpl
+
+
+@hookimpl
+def impurity_im_baths() -> dict[str, type]:
+    return {
+        "semicircular": SemicircularBath,
+        "flat": FlatBath,
+        "lorentzian": LorentzianBath,
+        "tabulated": TabulatedBath,
+        "discrete": DiscreteBath,
+    }
+
+
+@hookimpl
+def impurity_im_channels() -> dict[str, type]:
+    return {
+        "anderson": AndersonChannel,
+        "kanamori": KanamoriChannel,
+        "hamiltonian": HamiltonianChannel,
+        "lindblad": LindbladChannel,
+    }
+
+
+@hookimpl
+def impurity_im_builders() -> dict[str, type]:
+    return {"balanced": BalancedBuilder, "itebd": ITEBDBuilder, "finite-mps": FiniteMPSBuilder}
+
+
+@hookimpl
+def impurity_im_propagators() -> dict[str, type]:
+    return {"numpy": NumpyPropagator, "cupy": CupyPropagator}

@@ -1,0 +1,75 @@
+"""An influence matrix as a matrix product state in time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ...channels.superspace import CHARGE
+from ...checks import Array
+from ...storage import Record
+from ..base import Influence, InfluenceBuilder, Measure, R, Refinement
+from ..maps import Setting
+
+# One flavour's trace, and its maximally mixed state, on the states 2 n_l + n_r.
+TRACE = np.array([1.0, 0, 0, -1])
+MIXED = TRACE / 2
+
+
+@attrs.frozen(eq=False)
+class Chain(Record):
+    """The maps of one flavour's (bond, impurity), for each time step or one for all of them.
+
+    The bond states have the ascending `charges`. `steps[n][k]` acts on the pairs (bond, impurity)
+    of total charge `charges[0]` − 1 + k, in row-major order. The vectors `start`, and `ends[n]`
+    after n steps, span the bond states of charge 0.
+    """
+
+    _kind = "chain"
+    charges: Array
+    steps: Sequence[Sequence[Array]]
+    start: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, charges: Array, tensors: Any, start: Array, ends: Array) -> "Chain":
+        """From dense tensors (later, out, earlier, in) and vectors over the whole bond."""
+        total = (charges[:, None] + CHARGE).ravel()
+        members = [np.flatnonzero(total == q) for q in range(charges[0] - 1, charges[-1] + 2)]
+        steps = [[t[i[:, None] // 4, i[:, None] % 4, i // 4, i % 4] for i in members] for t in tensors]
+        return cls(charges, steps, start[charges == 0], ends[:, charges == 0])
+
+
+NO_BATH = Chain.of(np.zeros(1, int), [np.eye(4).reshape(1, 4, 1, 4) + 0j], np.ones(1), np.ones((1, 1)))
+
+
+@attrs.frozen(eq=False, repr=False)
+class MPSInfluence(Influence):
+    """`steps` is None for a semi-group, which serves any length of time."""
+
+    _kind = "mps-influence"
+    dt: float
+    steps: int | None
+    svd_tol: float
+    max_bond: int | None
+    bond_dimension: int
+    _chain: Chain
+
+    def __repr__(self) -> str:
+        span = "" if self.steps is None else f", steps={self.steps}"
+        return f"MPSInfluence(dt={self.dt:g}{span}, bond_dimension={self.bond_dimension})"
+
+    def _builder(self) -> InfluenceBuilder:
+        from .finite import FiniteMPSBuilder
+        from .itebd import ITEBDBuilder
+
+        if self.steps is None:
+            return ITEBDBuilder(self.dt, self.svd_tol, self.max_bond)
+        return FiniteMPSBuilder(self.dt, self.steps, self.svd_tol, self.max_bond)
+
+    @classmethod
+    def _refine(cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]) -> Refinement[R]:
+        from .trotter import TrotterMap
+
+        yield measure(TrotterMap(setting, influences)), None

@@ -1,0 +1,184 @@
+"""Green's functions of the steady state."""
+
+import math
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..channels.base import Lindbladian
+from ..channels.operators import ANNIHILATE, CREATE, n, terms_of
+from ..channels.superspace import superspace
+from ..channels.symmetry import equivalences
+from ..checks import Array
+from ..errors import InputError
+from ..influence.maps import LinearMap, Sector
+from ..numerics.exponentials import ExponentialSum
+from ..numerics.faber import RITZ_STEPS
+from ..numerics.krylov import Vector
+from ..parallel import Team
+from .correlations import FORCE, LESSER, RETARDED, Row, correlation_row
+from .results import Result
+from .steady import SteadyState, SteadyStateSearch
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class GreensFunction(Result):
+    """G at any time or frequency, from sums of exponentials, so with no broadening or window.
+
+    Each function has the shape (points, flavours, flavours), but `spectral`. `steady_state` is
+    the state in which they are taken.
+    """
+
+    _kind = "greens-function"
+    steady_state: SteadyState
+    _functions: ExponentialSum  # amplitudes (poles, [G^R, G^<, F], flavours, flavours)
+    _levels: Array  # the one-body Hamiltonian
+    _beta: float  # NaN out of equilibrium
+    _mu: float
+
+    def _part(self, kind: int) -> ExponentialSum:
+        return ExponentialSum(self._functions.poles, self._functions.amplitudes[:, kind])
+
+    def retarded_time(self, times: ArrayLike) -> Array:
+        """G^R(t) = −i θ(t) ⟨{d(t), d†}⟩, with θ(0) = 1."""
+        times = checks.real_vector(times, "times")
+        return self._part(RETARDED)(np.maximum(times, 0)) * (times >= 0)[:, None, None]
+
+    def retarded(self, omega: ArrayLike) -> Array:
+        """G^R(ω), on the real axis or above it."""
+        return self._part(RETARDED).transform(_frequencies(omega))
+
+    def spectral(self, omega: ArrayLike) -> Array:
+        """A(ω) = −Im G^R(ω) / π, of shape (points, flavours)."""
+        return -np.einsum("wii->wi", self.retarded(checks.real_vector(omega, "omega"))).imag / np.pi
+
+    def lesser(self, omega: ArrayLike) -> Array:
+        """G^<(ω), the transform of i ⟨d† d(t)⟩."""
+        half = 1j * self._part(LESSER).transform(checks.real_vector(omega, "omega"))
+        return half - _dagger(half)
+
+    def self_energy(self, omega: ArrayLike) -> Array:
+        """Σ(ω) in G⁻¹ = ω − h − Δ − Σ, where h is the one-body part of the Hamiltonian.
+
+        It is the ratio G⁻¹F, which keeps its digits where Dyson's equation would lose them. A
+        positive imaginary part can only be error, and is removed.
+        """
+        functions = self._functions.transform(_frequencies(omega))
+        sigma = np.linalg.solve(functions[:, RETARDED], functions[:, FORCE]) - self._levels
+        values, vectors = np.linalg.eigh((sigma - _dagger(sigma)) / 2j)
+        return sigma - 1j * (vectors * np.maximum(values, 0)[:, None]) @ _dagger(vectors)
+
+    def matsubara_frequencies(self, count: int) -> Array:
+        """ω_n = (2n + 1) π / β, from n = 0."""
+        if not 0 < self._beta < math.inf:
+            state = f"has beta = {self._beta}" if self._beta >= 0 else "is not in equilibrium"
+            raise InputError(
+                f"This model {state}, so it has no Matsubara frequencies. They need one finite "
+                "beta and one mu for all baths. Use retarded(1j * y) for imaginary frequencies."
+            )
+        return (2 * np.arange(checks.count(count, "count")) + 1) * np.pi / self._beta
+
+    def matsubara(self, count: int) -> Array:
+        """G(iω_n) for the first `count` frequencies, which is G^R(mu + iω_n)."""
+        return self.retarded(1j * self.matsubara_frequencies(count) + self._mu)
+
+    def _distance(self, other: Self) -> float:
+        horizon = self.settings["horizon"]
+        times = np.r_[np.linspace(0, horizon / 4, 300), np.geomspace(horizon / 4, 1e3 * horizon, 600)]
+        change = abs(self._functions(times) - other._functions(times))[:, :FORCE].max()
+        return max(float(change), self.steady_state._distance(other.steady_state))
+
+    def _summary(self) -> str:
+        return f"{len(self._levels)} flavours, {self.steady_state._summary()}"
+
+
+def _dagger(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def _frequencies(omega: ArrayLike) -> Array:
+    z = checks.vector(omega, "omega")
+    if (z.imag < 0).any():
+        raise InputError(f"omega holds {z[z.imag < 0][0]}, but a retarded function needs Im ω ≥ 0.")
+    return z
+
+
+def one_body(moment: Lindbladian, flavours: int) -> Array:
+    levels = np.zeros((flavours, flavours), complex)
+    for word, value in terms_of(moment.hamiltonian).items():
+        if [kind for kind, _ in word] == [CREATE, ANNIHILATE]:
+            levels[word[0][1], word[1][1]] = value
+    return levels
+
+
+def equilibrium(linear_map: LinearMap) -> tuple[float, float]:
+    """The β and μ that all baths share, or NaN."""
+    pairs = {pair for k in linear_map.kernels if k is not None for pair in zip(k.beta, k.mu, strict=True)}
+    beta, mu = pairs.pop() if len(pairs) == 1 else (math.nan, math.nan)
+    return float(beta), float(mu)
+
+
+@attrs.define(eq=False)
+class GreensRun:
+    """Measures G on one map after another. `horizon` is the time that the last one needed."""
+
+    search: SteadyStateSearch
+    horizon: float = 0.0
+
+    def __call__(self, linear_map: LinearMap) -> GreensFunction:
+        setting, moment = linear_map.setting, self.search.moment
+        flavours, kernels = setting.flavours, linear_map.kernels
+        symmetry = equivalences(moment, [id(kernel) for kernel in kernels])
+        distinct = sorted({symmetry[a][a] for a in range(flavours)})
+        charge = tuple(np.eye(flavours, dtype=int)[distinct[0]].tolist())
+        linear_map.spare_vectors([(0,) * flavours, charge], RITZ_STEPS + 6 + 3 * flavours)
+        sector, found = self.search.solve(linear_map)
+        steady = self.search.result(linear_map, sector, found)
+        rows = dict(zip(distinct, self._rows(linear_map, sector, found.vector, distinct), strict=True))
+        self.horizon = max(row.horizon for row in rows.values())
+
+        poles = np.concatenate([row.functions.poles for row in rows.values()])
+        owner = np.repeat(distinct, [len(row.functions.poles) for row in rows.values()])
+        amplitudes = np.zeros((len(poles), 3, flavours, flavours), complex)
+        for a, image in enumerate(symmetry):
+            amplitudes[owner == image[a], :, a] = rows[image[a]].functions.amplitudes[..., list(image)]
+        beta, mu = equilibrium(linear_map)
+        greens = GreensFunction(
+            steady_state=steady,
+            functions=ExponentialSum(poles, amplitudes),
+            levels=one_body(moment, flavours),
+            beta=beta,
+            mu=mu,
+            own_error=found.error + max(row.tail for row in rows.values()),
+            settings=steady.settings | {"horizon": self.horizon},
+        )
+        if linear_map.has_currents:
+            return greens
+        return attrs.evolve(greens, steady_state=attrs.evolve(steady, currents=currents(greens, linear_map, moment)))
+
+    def _rows(self, linear_map: LinearMap, steady: Sector, state: Vector, flavours: list[int]) -> list[Row]:
+        """Each group of ranks takes some rows, if its share of the ranks has the memory."""
+        team, generator = linear_map.setting.team, superspace(linear_map.setting.flavours).generator(self.search.moment)
+
+        def row(flavour: int, group: Team) -> Row:
+            return correlation_row(*local[id(group)], flavour, self.horizon)
+
+        groups = min(team.size, len(flavours))
+        if groups == 1:
+            return [correlation_row(linear_map, generator, steady, state, a, self.horizon) for a in flavours]
+        raise NotImplementedError
+
+
+def currents(greens: GreensFunction, linear_map: LinearMap, moment: Lindbladian) -> Array:
+    """∫ 2π J (f A − G^< / 2πi) dω for each lead, in closed form from the two sums of exponentials."""
+    found = []
+    for a, kernel in enumerate(linear_map.kernels):
+        if kernel is not None:
+            values = greens._functions.transform(kernel.poles.conj())[:, :FORCE, a, a]
+            empty, filled = kernel.residues.conj().T
+            each = -2 * (filled * values[:, RETARDED] + (empty + filled) * values[:, LESSER]).real
+            found.append(np.bincount(kernel.lead, each, kernel.leads))
+    return np.concatenate(found)

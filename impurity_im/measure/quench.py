@@ -1,0 +1,113 @@
+"""The dynamics from a product state, or from the steady state of another channel."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from .. import checks, memory
+from ..channels.base import Lindbladian
+from ..channels.drive import Drive
+from ..channels.superspace import superspace
+from ..checks import Array
+from ..errors import InputError, Unstable
+from ..influence.maps import Charge, LinearMap
+from ..numerics.faber import RITZ_STEPS
+from ..numerics.lattice import unique_rows
+from .results import StateResult, listed, physical
+from .steady import SteadyStateSearch
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Quench(StateResult):
+    """The impurity at `times`. `density_matrix` has shape (times, 2^flavours, 2^flavours)."""
+
+    _kind = "quench"
+    times: Array
+
+    def _summary(self) -> str:
+        return f"{len(self.times)} times, n = {listed(self._occupations[-1])} at t = {self.times[-1]:g}"
+
+
+def initial_state(initial: Any, flavours: int) -> Array:
+    """The density matrix from occupations, or the one given, checked."""
+    state, size = checks.numeric_array(initial, "initial"), 2**flavours
+    if state.shape == (flavours,):
+        if state.imag.any() or ((state.real < 0) | (state.real > 1)).any():
+            raise InputError(f"initial = {initial}, but occupations lie between 0 and 1.")
+        filled = (np.arange(size)[:, None] >> np.arange(flavours)[::-1]) & 1
+        return np.diag(np.where(filled, state.real, 1 - state.real).prod(axis=1))
+    if state.shape != (size, size):
+        raise InputError(
+            f"initial has shape {state.shape}, but it must be {flavours} occupations, "
+            f"or a density matrix of shape ({size}, {size})."
+        )
+    if abs(state - state.conj().T).max() > 1e-8:
+        raise InputError("initial is not Hermitian, but a density matrix must be.")
+    if abs(np.trace(state) - 1) > 1e-8:
+        raise InputError(f"initial has the trace {np.trace(state).real:.9g}, but it must be 1.")
+    if (lowest := la.eigvalsh(state)[0]) < -1e-3:
+        raise InputError(f"initial has the eigenvalue {lowest:.3g}, but none may be negative.")
+    odd = np.bitwise_count(np.arange(size)[:, None] ^ np.arange(size)) % 2 == 1
+    if abs(state[odd]).max() > 1e-10:
+        raise InputError(
+            "initial superposes even and odd particle numbers, which fermion parity forbids."
+        )
+    return np.where(odd, 0, state)
+
+
+def sectors_of(linear_map: LinearMap, vector: Array) -> list[Charge]:
+    """The charges in which an impurity vector has weight, the neutral one first."""
+    space = superspace(linear_map.setting.flavours)
+    labels = linear_map.setting.lattice.reduce(space.charges[abs(vector) > 1e-14])
+    return sorted(map(tuple, unique_rows(labels)[0].tolist()), key=any)
+
+
+@attrs.frozen(eq=False)
+class QuenchRun:
+    """`channel` is one moment or a drive. `start` is a density matrix or a steady state's search."""
+
+    channel: Lindbladian | Drive
+    start: Array | SteadyStateSearch
+    times: Array
+
+    def __call__(self, linear_map: LinearMap) -> Quench:
+        flavours, channel = linear_map.setting.flavours, self.channel
+        output = 64 * len(self.times) * 4**flavours
+        what = f"The density matrix at {len(self.times)} times"
+        memory.require(output, linear_map.setting.memory_limit, what, "Ask for fewer times.")
+        space, (times, place) = superspace(flavours), np.unique(self.times, return_inverse=True)
+        generator = sp.csr_array((space.size,) * 2) if isinstance(channel, Drive) else space.generator(channel)
+        own_error, values, currents = 0.0, np.zeros((len(times), space.size), complex), None
+        if isinstance(self.start, SteadyStateSearch):
+            charges, (_, found) = [(0,) * flavours], self.start.solve(linear_map)
+            own_error = found.error
+        else:
+            impurity = space.vector(self.start)
+            charges = sectors_of(linear_map, impurity)
+        for charge in charges:
+            linear_map.spare_vectors([charge], RITZ_STEPS + 4)
+            sector = linear_map.sector(charge, generator)
+            vector = found.vector if isinstance(self.start, SteadyStateSearch) else sector.prepare(impurity)
+            if isinstance(channel, Drive):
+                readings = sector.drive(vector, times, channel)
+            else:
+                readings = sector.advance(vector, times, sector.probe)[1]
+            values[:, sector.states] = readings[:, : len(sector.states)]
+            if linear_map.has_currents and not any(charge):
+                currents = readings[place, len(sector.states) :].real
+        states = physical(space.matrix(values))
+        if not abs(states).max() < 1.5:
+            time = times[np.flatnonzero(~(abs(states).max(axis=(1, 2)) < 1.5))[0]]
+            raise Unstable(f"The truncated dynamics has grown without bound by t = {time:g}. Truncate less.")
+        return Quench(
+            times=self.times,
+            density_matrix=states[place],
+            leads=linear_map.leads,
+            currents=currents,
+            rate=linear_map.rate,
+            own_error=own_error,
+            settings={"amplitudes": sector.amplitudes},
+        )

@@ -1,0 +1,154 @@
+"""The steady state, as the fixed point of the map."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+
+from .. import progress
+from ..channels.base import ImpurityChannel, Lindbladian
+from ..channels.operators import c, c_dag
+from ..channels.superspace import superspace
+from ..errors import ConvergenceError, InputError, Unstable
+from ..influence.maps import LinearMap, Sector
+from ..numerics.faber import RITZ_STEPS
+from ..numerics.krylov import FixedPoint, Vector, fixed_point
+from ..storage import TRANSIENT
+from .results import StateResult, listed, physical
+
+METHODS = ("krylov", "power")
+_MOST_VECTORS = 120
+_MAX_ITERATIONS = 600
+_MAX_POWER_STEPS = 20_000
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class SteadyState(StateResult):
+    """The state that every quench ends in. It can be the `initial` of another solver's quench."""
+
+    _kind = "steady-state"
+    _channel: ImpurityChannel | None = attrs.field(default=None, metadata=TRANSIENT)
+    _baths: object = attrs.field(default=None, metadata=TRANSIENT)
+
+    def _summary(self) -> str:
+        return f"n = {listed(self._occupations)}"
+
+
+def require_semigroup(linear_map: LinearMap) -> None:
+    if not linear_map.is_semigroup:
+        raise InputError(
+            "A finite MPS ends after its steps, so it gives quenches only. "
+            "For long times use BalancedBuilder or ITEBDBuilder."
+        )
+
+
+def require_unique(linear_map: LinearMap, moment: Lindbladian) -> None:
+    """Refuse a model that remembers its start, judged with loss and gain in place of each bath."""
+    kernels, flavours = linear_map.kernels, linear_map.setting.flavours
+    draining = [a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_continuum]
+    levels = [a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_levels]
+    if len(draining) == flavours:
+        return
+    space, lattice = superspace(flavours), linear_map.setting.lattice
+    own = space.generator(moment)
+    generator = own / (abs(own).max() or 1)
+    for a in draining:
+        generator += space.term(c(a), c(a)) + space.term(c_dag(a), c_dag(a))
+    for label in {lattice.label(q) for q in space.charges[space.parity > 0]}:
+        states = np.flatnonzero((lattice.reduce(space.charges) == label).all(axis=1))
+        still = (la.svdvals(generator[states][:, states].toarray()) < 1e-11).sum()
+        if still > (not any(label)):
+            loose = [a for a in range(flavours) if a not in draining]
+            bath = "only discrete levels, which never relax" if set(loose) & set(levels) else "no bath"
+            raise ConvergenceError(
+                f"There is no unique steady state: flavour(s) {loose} have {bath}, and the channel "
+                "does not make them forget their start. Couple them to a continuum, or use quench."
+            )
+
+
+@attrs.define(eq=False)
+class SteadyStateSearch:
+    """Finds the steady state on one map after another, each time starting from the last."""
+
+    moment: Lindbladian
+    method: str = "krylov"
+    _last: tuple[Sector, Vector] | None = None
+
+    def solve(self, linear_map: LinearMap) -> tuple[Sector, FixedPoint]:
+        setting = linear_map.setting
+        neutral = (0,) * setting.flavours
+        require_semigroup(linear_map)
+        room = linear_map.spare_vectors([neutral], RITZ_STEPS + 6) - 6
+        require_unique(linear_map, self.moment)
+        space = superspace(setting.flavours)
+        sector = linear_map.sector(neutral, space.generator(self.moment))
+        start = None if self._last is None else sector.adopt(self._last[1], self._last[0])
+        self._last = None
+        if start is None:
+            start = sector.prepare(space.trace / 2**setting.flavours)
+        steps = iter(range(1, 10**9))
+
+        def step(vector: Vector) -> Vector:
+            progress.tick("Steady state", next(steps))
+            return sector.relax(vector)
+
+        tolerance = linear_map.accuracy / 20
+        if self.method == "power":
+            found = _power(sector, step, start, tolerance)
+        else:
+            # Weak coupling slows every relaxation, before any iteration has shown it.
+            weakest = min((k.rate for k in linear_map.kernels if k is not None and k.rate), default=np.inf)
+            found = fixed_point(
+                sector.space,
+                step,
+                start,
+                lambda vector: sector.read(vector)[: len(sector.states)],
+                tolerance=tolerance,
+                least_gain=max(10.0, 10 / (weakest * sector.period)),
+                capacity=min(room, _MOST_VECTORS),
+                max_iterations=_MAX_ITERATIONS,
+            )
+        if not found.error < max(30 * tolerance, 1e-9):
+            raise Unstable(
+                f"The search for the steady state stalls at a residual of {found.residual:.1e} "
+                f"after {found.iterations} iterations: the impurity relaxes too slowly, or not at all."
+            )
+        if not abs(sector.read(found.vector)[: len(sector.states)]).max() < 1.2:
+            raise Unstable("The map's fixed point is not a density matrix. Truncate less.")
+        self._last = sector, found.vector
+        return sector, found
+
+    def __call__(self, linear_map: LinearMap) -> SteadyState:
+        return self.result(linear_map, *self.solve(linear_map))
+
+    def result(self, linear_map: LinearMap, sector: Sector, found: FixedPoint) -> SteadyState:
+        space, readings = superspace(linear_map.setting.flavours), sector.read(found.vector)
+        values = np.zeros(space.size, complex)
+        values[sector.states] = readings[: len(sector.states)]
+        return SteadyState(
+            density_matrix=physical(space.matrix(values)),
+            leads=linear_map.leads,
+            currents=readings[len(sector.states) :].real if linear_map.has_currents else None,
+            rate=linear_map.rate,
+            own_error=found.error,
+            settings={
+                "amplitudes": sector.amplitudes,
+                "iterations": found.iterations,
+                "memory_time": found.gain * sector.period,
+            },
+        )
+
+
+def _power(sector: Sector, step: Any, vector: Vector, tolerance: float) -> FixedPoint:
+    """Plain evolution. The residual's decay over its last half says how much is still to come."""
+    history: list[float] = []
+    while True:
+        previous, vector = vector, step(vector)
+        history.append(sector.space.norm(vector - previous))
+        span = len(history) // 2
+        decay = np.log(history[span - 1] / (history[-1] or 1e-300)) / max(span, 1)
+        gain = max(10.0, 2 / decay) if decay > 0 else 1e3 / tolerance
+        found = FixedPoint(vector, history[-1], gain, len(history))
+        if found.error <= tolerance or len(history) == _MAX_POWER_STEPS or not history[-1] < 1e6:
+            return found

@@ -1,0 +1,105 @@
+// The hot loops of layout.py on a GPU. One thread computes one amplitude, so none need to
+// synchronise. LANES and the columns of a task are defined by cuda.py.
+
+typedef long long index_t;
+struct __align__(16) cplx { double re, im; };
+
+__device__ inline cplx add_product(cplx sum, cplx a, cplx b) {
+    return {sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+}
+
+__device__ inline index_t thread_index() {
+    return (index_t)blockIdx.x * blockDim.x + threadIdx.x;
+}
+
+// y = scale (x M^T + (diagonal - shift) x) + keep y, and total += weight x.
+extern "C" __global__ void sweep_rows(
+    index_t threads, const int* pointers, const int* indices, const cplx* values,
+    const index_t* tasks, const index_t* offset, const index_t* length,
+    const cplx* table, index_t table_width, const int* row_state, const int* column_state,
+    const double* row_edge, const cplx* column_edge, const cplx* x, cplx* y, cplx* total,
+    double scale, double shift_re, double shift_im, double keep, double weight_re, double weight_im)
+{
+    index_t id = thread_index();
+    if (id >= threads) return;
+    const index_t* task = tasks + TASK_SIZE * (id / (LANES * SPAN));
+    index_t lane = id / SPAN % LANES, c = task[LOW] + id % SPAN, row = task[FIRST] + lane;
+    if (lane >= task[WIDTH] || c >= task[HIGH] || c >= length[row]) return;
+    index_t column = task[BASE] + c, at = offset[row] + c;
+    cplx own = table[row_state[row] * table_width + column_state[column]];
+    own.re -= row_edge[row] * column_edge[column].re + shift_re;
+    own.im -= shift_im;
+    cplx sum = add_product({0, 0}, own, x[at]);
+    for (int p = pointers[column]; p < pointers[column + 1] && indices[p] < length[row]; ++p)
+        sum = add_product(sum, values[p], x[offset[row] + indices[p]]);
+    y[at] = {scale * sum.re + keep * y[at].re, scale * sum.im + keep * y[at].im};
+    if (weight_re != 0 || weight_im != 0)
+        total[at] = add_product(total[at], {weight_re, weight_im}, x[at]);
+}
+
+// y += scale M x.
+extern "C" __global__ void sweep_columns(
+    index_t threads, const int* pointers, const int* indices, const cplx* values,
+    const index_t* tasks, const index_t* offset, const index_t* length,
+    const cplx* x, cplx* y, double scale)
+{
+    index_t id = thread_index();
+    if (id >= threads) return;
+    const index_t* task = tasks + TASK_SIZE * (id / (LANES * SPAN));
+    index_t c = task[FIRST] + id % LANES, k = task[LOW] + id / LANES % SPAN, slot = task[SLOT];
+    if (k >= task[HIGH] || c >= length[slot + k]) return;
+    cplx sum = {0, 0};
+    for (int p = pointers[task[BASE] + k]; p < pointers[task[BASE] + k + 1]; ++p) {
+        if (indices[p] >= task[DEPTH] || c >= length[slot + indices[p]]) break;
+        sum = add_product(sum, values[p], x[offset[slot + indices[p]] + c]);
+    }
+    y[offset[slot + k] + c] = add_product(y[offset[slot + k] + c], {scale, 0}, sum);
+}
+
+// The last of `count` ascending `starts` that is not past `position`.
+__device__ inline index_t containing(const index_t* starts, index_t count, index_t position) {
+    index_t low = 0;
+    while (count - low > 1) {
+        index_t middle = (low + count) / 2;
+        if (starts[middle] <= position) low = middle; else count = middle;
+    }
+    return low;
+}
+
+// y += scale flips(x).
+extern "C" __global__ void add_flips(
+    index_t threads, index_t terms, index_t rows, index_t columns,
+    index_t table_height, index_t table_width, const cplx* tables,
+    const int* row_state, const int* column_state, const index_t* row_base,
+    const int* row_source, const int* column_source, const index_t* offset,
+    const index_t* source_offset, const index_t* source_length,
+    const cplx* x, cplx* y, double scale)
+{
+    index_t id = thread_index();
+    if (id >= threads) return;
+    index_t row = containing(offset, rows, id), column = row_base[row] + id - offset[row];
+    cplx sum = {0, 0};
+    for (index_t m = 0; m < terms; ++m) {
+        int r = row_source[m * rows + row], c = column_source[m * columns + column];
+        if (r == 0 || c == 0) continue;
+        double sign = (r > 0) == (c > 0) ? 1 : -1;
+        r = r > 0 ? r : -r;
+        c = c > 0 ? c : -c;
+        if (c > source_length[r - 1]) continue;
+        cplx entry = tables[(m * table_height + row_state[row]) * table_width + column_state[column]];
+        sum = add_product(sum, {sign * entry.re, sign * entry.im}, x[source_offset[r - 1] + c - 1]);
+    }
+    y[id] = add_product(y[id], {scale, 0}, sum);
+}
+
+// Copy runs of `spread` end to end into `packed`, or with `back`, add them from there.
+extern "C" __global__ void move_runs(
+    index_t threads, index_t runs, const index_t* starts, const index_t* ends,
+    cplx* spread, cplx* packed, index_t back)
+{
+    index_t id = thread_index();
+    if (id >= threads || id >= ends[runs]) return;
+    index_t run = containing(ends, runs, id), at = starts[run] + id - ends[run];
+    if (back) spread[at] = add_product(spread[at], {1, 0}, packed[id]);
+    else packed[id] = spread[at];
+}

@@ -1,0 +1,153 @@
+"""Exact answers by other methods. Only the operator algebra's matrices come from the package."""
+
+import functools
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import expm_multiply, spsolve
+from scipy.special import expit
+
+
+def annihilators(count):
+    lower, parity, one = np.array([[0.0, 1], [0, 0]]), np.diag([1.0, -1]), np.eye(2)
+    return [
+        sp.csr_array(functools.reduce(sp.kron, [parity] * k + [lower] + [one] * (count - k - 1), sp.eye(1)))
+        for k in range(count)
+    ]
+
+
+def product_state(occupations):
+    return functools.reduce(np.kron, [np.diag([1.0 - x, x]) for x in occupations], np.eye(1))
+
+
+def fermi(energy, beta, mu=0.0):
+    return np.heaviside(mu - energy, 0.5) if beta == np.inf else expit(-beta * (energy - mu))
+
+
+class DampedSites:
+    """Each Lorentzian lead as one extra site with loss and gain, by the dense Lindblad equation.
+
+    `leads` has a list of (gamma, width, center, filling) for each flavour. A filling of 1/2 is a
+    bath at β = 0.
+    """
+
+    def __init__(self, channel, leads):
+        self.channel, self.n = channel, len(leads)
+        sites = [(a, *lead) for a, own in enumerate(leads) for lead in own]
+        self.d = annihilators(self.n + len(sites))
+        self.extra, self.size = 2 ** len(sites), 2 ** len(self.d)
+        self.fillings = [site[-1] for site in sites]
+        self.h, self.jumps, self.flows = 0 * self.d[0], [], []
+        for f, (a, gamma, width, center, filling) in zip(self.d[self.n :], sites, strict=True):
+            hop = np.sqrt(gamma * width) * self.d[a].T @ f
+            self.h = self.h + center * f.T @ f + hop + hop.T
+            self.jumps += [np.sqrt(2 * width * (1 - filling)) * f, np.sqrt(2 * width * filling) * f.T]
+            self.flows.append(-1j * (hop - hop.T))
+
+    def lift(self, operator):
+        return sp.csr_array(sp.kron(operator.matrix(self.n), sp.eye(self.extra)))
+
+    def generator(self, time=0.0, odd=False):
+        one, parity = sp.eye(self.size), sp.diags((-1.0) ** np.bitwise_count(np.arange(self.size)))
+        h = self.h + self.lift(self.channel.hamiltonian_at(time))
+        total = -1j * (sp.kron(h, one) - sp.kron(one, h.T))
+        for jump in self.jumps + [self.lift(x) for x in self.channel.jumps_at(time)]:
+            sign = -1 if odd and abs(parity @ jump - jump @ parity).max() > 0 else 1
+            rate = jump.conj().T @ jump
+            total += sign * sp.kron(jump, jump.conj()) - (sp.kron(rate, one) + sp.kron(one, rate.T)) / 2
+        return sp.csr_array(total)
+
+    def start(self, initial):
+        initial = product_state(initial) if np.ndim(initial) == 1 else initial
+        return np.kron(initial, product_state(self.fillings)).ravel() + 0j
+
+    def evolve(self, vector, times, odd=False, breaks=()):
+        """`breaks` are the times of a drive's sudden steps."""
+        found, now, generator = {}, 0.0, self.generator(odd=odd)
+        for time in sorted({*times, *breaks}):
+            if time > now and self.channel.driven:
+                inside = now + 1e-12, time - 1e-12
+                vector = solve_ivp(
+                    lambda t, v: self.generator(t) @ v, inside, vector, "DOP853", rtol=1e-8, atol=1e-9
+                ).y[:, -1]
+            elif time > now:
+                vector = expm_multiply(generator * (time - now), vector)
+            found[time], now = vector, time
+        return np.array([found[time] for time in times]).reshape(-1, self.size, self.size)
+
+    def reduced(self, states):
+        shape = (*states.shape[:-2], 2**self.n, self.extra, 2**self.n, self.extra)
+        return np.einsum("...iaja->...ij", states.reshape(shape))
+
+    def quench(self, initial, times, breaks=()):
+        return self.reduced(self.evolve(self.start(initial), times, breaks=breaks))
+
+    @functools.cached_property
+    def steady(self):
+        system = sp.lil_array(self.generator())
+        system[0] = np.eye(self.size).ravel()
+        return spsolve(sp.csc_array(system), np.eye(1, self.size**2)[0] + 0j).reshape(self.size, -1)
+
+    def currents(self, states):
+        return np.stack([np.einsum("ij,...ji->...", x.toarray(), states).real for x in self.flows], -1)
+
+    def retarded_time(self, times):
+        result = np.zeros((len(times), self.n, self.n), complex)
+        for b in range(self.n):
+            source = self.d[b].T @ self.steady + self.steady @ self.d[b].T
+            states = self.evolve(source.ravel(), times, odd=True)
+            for a in range(self.n):
+                result[:, a, b] = -1j * np.einsum("ij,tji->t", self.d[a].toarray(), states)
+        return result
+
+
+def discrete_quench(hamiltonian, baths, initial, times):
+    """Exact diagonalisation with each flavour's discrete levels."""
+    n = len(baths)
+    levels = [
+        (a, e, v, fermi(e, bath.beta, bath.mu))
+        for a, bath in enumerate(baths)
+        for e, v in zip(bath.energies, bath.couplings, strict=True)
+    ]
+    d, extra = annihilators(n + len(levels)), 2 ** len(levels)
+    h = sp.kron(hamiltonian.matrix(n), sp.eye(extra))
+    for f, (a, energy, v, _) in zip(d[n:], levels, strict=True):
+        h = h + energy * f.T @ f + v * d[a].T @ f + np.conj(v) * f.T @ d[a]
+    energies, u = la.eigh(h.toarray())
+    initial = product_state(initial) if np.ndim(initial) == 1 else initial
+    rho = u.conj().T @ np.kron(initial, product_state([x[-1] for x in levels])) @ u
+    moved = [u * np.exp(-1j * energies * t) for t in times]
+    states = np.array([w @ rho @ w.conj().T for w in moved])
+    return np.einsum("tiaja->tij", states.reshape(len(times), 2**n, extra, 2**n, extra))
+
+
+def star(bath, low, high, points=600):
+    """A continuum as Gauss-Chebyshev-like levels: energies, squared couplings and fillings."""
+    energies, weights, fillings = [], [], []
+    for lead in bath.leads:
+        cuts = [low, *([lead.mu] if low < lead.mu < high else []), high]
+        for a, b in zip(cuts[:-1], cuts[1:], strict=True):
+            x, w = np.polynomial.legendre.leggauss(points // (len(cuts) - 1))
+            angle = np.pi * (x + 1) / 2  # crowds the levels at band edges and at μ
+            energy = (a + b) / 2 - (b - a) / 2 * np.cos(angle)
+            energies.append(energy)
+            weights.append(lead.spectral_density(energy) * w * np.sin(angle) * np.pi * (b - a) / 4)
+            fillings.append(fermi(energy, lead.beta, lead.mu))
+    return tuple(map(np.concatenate, (energies, weights, fillings)))
+
+
+def free_level(eps, levels, initial, times):
+    """n(t) and G^R(t) of one level at U = 0."""
+    energies, weights, fillings = levels
+    h = np.diag(np.r_[eps, energies])
+    h[0, 1:] = h[1:, 0] = np.sqrt(weights)
+    values, u = la.eigh(h)
+    row = (u[0] * np.exp(-1j * np.outer(times, values))) @ u.T
+    return abs(row) ** 2 @ np.r_[initial, fillings], -1j * row[:, 0]
+
+
+def semicircle_delta(z, half_bandwidth=1.0, coupling=0.5, center=0.0):
+    x = (np.asarray(z) - center + 1e-300j) / half_bandwidth
+    return 2 * coupling**2 / half_bandwidth * (x - np.sqrt(x - 1) * np.sqrt(x + 1))
