@@ -230,10 +230,12 @@ class Solver:
 
         def recorded(linear_map: LinearMap) -> R:
             result = measure(linear_map)
-            fit = max((kernel.error for kernel in linear_map.kernels if kernel is not None), default=0.0)
+            # An error in Δ acts for as long as the impurity remembers.
+            span = result.settings["memory_time"]
+            fit = max((3 * k.error * max(1, k.rate * span) for k in linear_map.kernels if k is not None), default=0.0)
             settings = linear_map.settings | result.settings
             settings |= {"tol": self.tol, "propagator": type(self.propagator).__name__}
-            return attrs.evolve(result, settings=settings, own_error=result._own_error + 2 * fit)
+            return attrs.evolve(result, settings=settings, fit_error=fit)
 
         runs = self.builder._refine(Baths(sources, self._team, experience.built), setting, recorded)
         return attrs.evolve(_best(runs, self.tol), model=self._model())
@@ -268,7 +270,7 @@ def _best(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
                 return result
             # Short of three runs, the change from the last one is all there is to go by.
             change = math.inf if last is None else result._distance(last)
-            error = truncation + result._own_error
+            error = truncation + result._own_error + result._fit_error
             estimate = error if math.isfinite(truncation) else max(3 * change, 2 * tol)
             progress.note(_line(result.settings) + (f", error {error:.1e}" if math.isfinite(error) else ""))
             last, improved = result, best is None or not estimate > (best.error or 0) or not math.isfinite(truncation)
@@ -277,7 +279,7 @@ def _best(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
                 best = attrs.evolve(result, error=estimate)
             if error <= tol:
                 return attrs.evolve(result, error=error)
-            if misses == _PATIENCE or result._own_error > max(tol, 10 * truncation):
+            if misses == _PATIENCE or error > max(tol + truncation, 11 * truncation):
                 reason = "refining no longer lowers it"
                 break
     except (MemoryLimitError, ConvergenceError) as error:
@@ -294,6 +296,6 @@ def _best(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
 
 
 def _line(settings: dict[str, Any]) -> str:
-    shown = ("cut", "dt", "svd_tol", "bond_dimension", "amplitudes", "iterations", "horizon")
+    shown = ("cut", "dt", "svd_tol", "bond_dimension", "amplitudes", "iterations", "memory_time", "horizon")
     values = {key: settings[key] for key in shown if key in settings}
     return ", ".join(f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v:,}" for k, v in values.items())

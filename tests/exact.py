@@ -49,15 +49,26 @@ class DampedSites:
     def lift(self, operator):
         return sp.csr_array(sp.kron(operator.matrix(self.n), sp.eye(self.extra)))
 
-    def generator(self, time=0.0, odd=False):
+    def generator(self, odd=False):
         one, parity = sp.eye(self.size), sp.diags((-1.0) ** np.bitwise_count(np.arange(self.size)))
-        h = self.h + self.lift(self.channel.hamiltonian_at(time))
+        h = self.h + self.lift(self.channel.hamiltonian_at(0.0))
         total = -1j * (sp.kron(h, one) - sp.kron(one, h.T))
-        for jump in self.jumps + [self.lift(x) for x in self.channel.jumps_at(time)]:
+        for jump in self.jumps + [self.lift(x) for x in self.channel.jumps_at(0.0)]:
             sign = -1 if odd and abs(parity @ jump - jump @ parity).max() > 0 else 1
             rate = jump.conj().T @ jump
             total += sign * sp.kron(jump, jump.conj()) - (sp.kron(rate, one) + sp.kron(one, rate.T)) / 2
         return sp.csr_array(total)
+
+    def derivative(self, time, vector):
+        def lift(operator):
+            return np.kron(operator.matrix(self.n), np.eye(self.extra))
+
+        rho, h = vector.reshape(self.size, -1), self.h.toarray() + lift(self.channel.hamiltonian_at(time))
+        change = -1j * (h @ rho - rho @ h)
+        for jump in [x.toarray() for x in self.jumps] + [lift(x) for x in self.channel.jumps_at(time)]:
+            rate = jump.conj().T @ jump
+            change += jump @ rho @ jump.conj().T - (rate @ rho + rho @ rate) / 2
+        return change.ravel()
 
     def start(self, initial):
         initial = product_state(initial) if np.ndim(initial) == 1 else initial
@@ -69,9 +80,7 @@ class DampedSites:
         for time in sorted({*times, *breaks}):
             if time > now and self.channel.driven:
                 inside = now + 1e-12, time - 1e-12
-                vector = solve_ivp(
-                    lambda t, v: self.generator(t) @ v, inside, vector, "DOP853", rtol=1e-8, atol=1e-9
-                ).y[:, -1]
+                vector = solve_ivp(self.derivative, inside, vector, "DOP853", rtol=1e-8, atol=1e-9).y[:, -1]
             elif time > now:
                 vector = expm_multiply(generator * (time - now), vector)
             found[time], now = vector, time

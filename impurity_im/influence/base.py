@@ -17,6 +17,12 @@ from .maps import LinearMap, Setting
 class Outcome(Protocol):
     """What one run of a measurement gives to the refinement."""
 
+    @property
+    def settings(self) -> dict[str, Any]: ...
+
+    @property
+    def _fit_error(self) -> float: ...
+
     def _distance(self, other: Self) -> float: ...
 
 

@@ -96,6 +96,10 @@ class Sector(abc.ABC):
         """A vector of a coarser truncation as one of this sector, if there is a way."""
         return None
 
+    def regrouped(self, vector: Vector, groups: int) -> Vector:
+        """This rank's part of the vector once `Team.divide` has made `groups` groups."""
+        return vector
+
     def read(self, vector: Vector) -> Array:
         return self.space.collect(self.probe(vector))
 

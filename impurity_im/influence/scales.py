@@ -1,5 +1,6 @@
 """The energies at which an impurity talks to its baths."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ import scipy.linalg as la
 
 from ..baths.kernel import Kernel
 from ..channels.base import Lindbladian
-from ..channels.operators import c_dag, n, sparse_matrix
+from ..channels.operators import c_dag, sparse_matrix
 from ..checks import Array
 
 
@@ -21,30 +22,37 @@ class Window:
     width: float
 
 
-def transitions(
-    moment: Lindbladian, kernels: Sequence[Kernel | None], warmth: float
-) -> list[tuple[Array, Array]]:
-    """Each flavour's addition energies and their weights, in the atom at temperature `warmth`."""
-    flavours = len(kernels)
-    hamiltonian = moment.hamiltonian
-    for a, kernel in enumerate(kernels):
-        hamiltonian -= _fermi_level(kernel) * n(a)
-    matrix = sparse_matrix(hamiltonian, flavours).toarray()
+@functools.lru_cache(maxsize=8)
+def transitions(moment: Lindbladian, flavours: int) -> list[tuple[Array, Array]]:
+    """Each flavour's addition energies in the isolated atom, and weights that sum to 1."""
+    matrix = sparse_matrix(moment.hamiltonian, flavours).toarray()
     energies, states = la.eigh(matrix if matrix.imag.any() else matrix.real)
-    population = np.exp(-(energies - energies[0]) / warmth)
-    population /= population.sum()
     found = []
-    for a, kernel in enumerate(kernels):
-        element = abs(states.conj().T @ (sparse_matrix(c_dag(a), flavours) @ states)) ** 2
-        weight = element * (population[:, None] + population)
-        after, before = np.nonzero(weight > 1e-6 * weight.max())
-        found.append((energies[after] - energies[before] + _fermi_level(kernel), weight[after, before]))
+    for a in range(flavours):
+        weight = abs(states.conj().T @ (sparse_matrix(c_dag(a), flavours).real @ states)) ** 2
+        after, before = np.nonzero(weight > 1e-6)
+        found.append((energies[after] - energies[before], weight[after, before] / weight.sum()))
     return found
 
 
-def _fermi_level(kernel: Kernel | None) -> float:
-    steps = _steps(kernel)
-    return float(steps.mean()) if len(steps) else 0.0
+def may_bind(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> bool:
+    """Whether a free level at one of the atom's transitions would form a bound state."""
+    for moment in moments:
+        for kernel, (energies, _) in zip(kernels, transitions(moment, len(kernels)), strict=True):
+            if kernel is not None and kernel.has_continuum:
+                levels = np.unique(np.quantile(energies, np.linspace(0, 1, 7), method="nearest"))
+                if any(_binds(kernel, level) for level in levels.tolist()):
+                    return True
+    return False
+
+
+@functools.lru_cache(maxsize=64)
+def _binds(kernel: Kernel, level: float) -> bool:
+    matrix = np.diag(np.r_[level, kernel.poles])
+    matrix[0, 1:] = matrix[1:, 0] = np.sqrt(kernel.residues.sum(axis=1))
+    poles, vectors = la.eig(matrix)
+    weights = vectors[0] ** 2 / (vectors**2).sum(axis=0)
+    return bool(((poles.imag > -3e-3 * kernel.rate) & (abs(weights) > 1e-2)).any())
 
 
 def _steps(kernel: Kernel | None) -> Array:
@@ -62,7 +70,7 @@ def window(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> 
         return Window(0.0, 1.0)
     points, weights = [], []
     for moment in moments:
-        for kernel, (energy, weight) in zip(kernels, transitions(moment, kernels, math.inf), strict=True):
+        for kernel, (energy, weight) in zip(kernels, transitions(moment, len(kernels)), strict=True):
             if kernel is not None and kernel.rate:
                 steps = _steps(kernel)
                 points += [energy, steps]

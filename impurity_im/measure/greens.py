@@ -14,7 +14,7 @@ from ..channels.superspace import superspace
 from ..channels.symmetry import equivalences
 from ..checks import Array
 from ..errors import InputError
-from ..influence.maps import LinearMap, Sector
+from ..influence.maps import Charge, LinearMap, Sector
 from ..numerics.exponentials import ExponentialSum
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import Vector
@@ -57,7 +57,7 @@ class GreensFunction(Result):
 
     def lesser(self, omega: ArrayLike) -> Array:
         """G^<(ω), the transform of i ⟨d† d(t)⟩."""
-        half = 1j * self._part(LESSER).transform(checks.real_vector(omega, "omega"))
+        half = self._part(LESSER).transform(checks.real_vector(omega, "omega"))
         return half - _dagger(half)
 
     def self_energy(self, omega: ArrayLike) -> Array:
@@ -133,8 +133,7 @@ class GreensRun:
         flavours, kernels = setting.flavours, linear_map.kernels
         symmetry = equivalences(moment, [id(kernel) for kernel in kernels])
         distinct = sorted({symmetry[a][a] for a in range(flavours)})
-        charge = tuple(np.eye(flavours, dtype=int)[distinct[0]].tolist())
-        linear_map.spare_vectors([(0,) * flavours, charge], RITZ_STEPS + 6 + 3 * flavours)
+        linear_map.spare_vectors(_charges(flavours, distinct[0]), RITZ_STEPS + 6 + 3 * flavours)
         sector, found = self.search.solve(linear_map)
         steady = self.search.result(linear_map, sector, found)
         rows = dict(zip(distinct, self._rows(linear_map, sector, found.vector, distinct), strict=True))
@@ -157,28 +156,36 @@ class GreensRun:
         )
         if linear_map.has_currents:
             return greens
-        return attrs.evolve(greens, steady_state=attrs.evolve(steady, currents=currents(greens, linear_map, moment)))
+        return attrs.evolve(greens, steady_state=attrs.evolve(steady, currents=_currents(greens, linear_map)))
 
     def _rows(self, linear_map: LinearMap, steady: Sector, state: Vector, flavours: list[int]) -> list[Row]:
-        """Each group of ranks takes some rows, if its share of the ranks has the memory."""
-        team, generator = linear_map.setting.team, superspace(linear_map.setting.flavours).generator(self.search.moment)
+        """Each group of ranks takes some rows, if a group has the memory for one."""
+        team, count = linear_map.setting.team, linear_map.setting.flavours
+        generator, groups = superspace(count).generator(self.search.moment), min(team.size, len(flavours))
+        needed = (RITZ_STEPS + 10 + 3 * count) * math.ceil(team.size / (team.size // groups))
+        if groups == 1 or linear_map.spare_vectors(_charges(count, flavours[0]) * 2, 0) < needed:
+            return [correlation_row(linear_map, generator, steady, state, a, self.horizon) for a in flavours]
+        state = steady.regrouped(state, groups)
 
         def row(flavour: int, group: Team) -> Row:
-            return correlation_row(*local[id(group)], flavour, self.horizon)
+            own = linear_map.on(group)
+            return correlation_row(own, generator, own.sector((0,) * count, generator), state, flavour, self.horizon)
 
-        groups = min(team.size, len(flavours))
-        if groups == 1:
-            return [correlation_row(linear_map, generator, steady, state, a, self.horizon) for a in flavours]
-        raise NotImplementedError
+        return team.divide(row, flavours)
 
 
-def currents(greens: GreensFunction, linear_map: LinearMap, moment: Lindbladian) -> Array:
+def _charges(flavours: int, flavour: int) -> list[Charge]:
+    """The sectors of the steady state and of one row of G."""
+    return [(0,) * flavours, tuple(int(a == flavour) for a in range(flavours))]
+
+
+def _currents(greens: GreensFunction, linear_map: LinearMap) -> Array:
     """∫ 2π J (f A − G^< / 2πi) dω for each lead, in closed form from the two sums of exponentials."""
     found = []
     for a, kernel in enumerate(linear_map.kernels):
         if kernel is not None:
             values = greens._functions.transform(kernel.poles.conj())[:, :FORCE, a, a]
             empty, filled = kernel.residues.conj().T
-            each = -2 * (filled * values[:, RETARDED] + (empty + filled) * values[:, LESSER]).real
+            each = -2 * (filled * values[:, RETARDED] + (empty + filled) * values[:, LESSER]).imag
             found.append(np.bincount(kernel.lead, each, kernel.leads))
     return np.concatenate(found)

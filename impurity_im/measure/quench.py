@@ -14,6 +14,7 @@ from ..channels.superspace import superspace
 from ..checks import Array
 from ..errors import InputError, Unstable
 from ..influence.maps import Charge, LinearMap
+from ..influence.scales import may_bind
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.lattice import unique_rows
 from .results import StateResult, listed, physical
@@ -81,9 +82,12 @@ class QuenchRun:
         space, (times, place) = superspace(flavours), np.unique(self.times, return_inverse=True)
         generator = sp.csr_array((space.size,) * 2) if isinstance(channel, Drive) else space.generator(channel)
         own_error, values, currents = 0.0, np.zeros((len(times), space.size), complex), None
+        memory_time = float(times[-1])
+        if memory_time * linear_map.rate > 20 and not may_bind(linear_map.setting.moments, linear_map.kernels):
+            memory_time = min(memory_time, 20 / linear_map.rate)
         if isinstance(self.start, SteadyStateSearch):
-            charges, (_, found) = [(0,) * flavours], self.start.solve(linear_map)
-            own_error = found.error
+            charges, (earlier, found) = [(0,) * flavours], self.start.solve(linear_map)
+            own_error, memory_time = found.error, max(memory_time, found.gain * earlier.period)
         else:
             impurity = space.vector(self.start)
             charges = sectors_of(linear_map, impurity)
@@ -109,5 +113,5 @@ class QuenchRun:
             currents=currents,
             rate=linear_map.rate,
             own_error=own_error,
-            settings={"amplitudes": sector.amplitudes},
+            settings={"amplitudes": sector.amplitudes, "memory_time": memory_time},
         )

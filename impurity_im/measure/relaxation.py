@@ -99,7 +99,7 @@ class RelaxationRun:
             is_real=is_real,
             size=size,
             own_error=own_error,
-            settings={"amplitudes": steady.amplitudes},
+            settings={"amplitudes": steady.amplitudes, "memory_time": max([found.gain * steady.period, *(-1 / pole.imag[order])])},
         )
 
 

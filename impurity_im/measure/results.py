@@ -27,6 +27,7 @@ class Result(Savable, abc.ABC):
     version: str = __version__
     # What the measurement itself leaves, such as a residual or an extrapolated tail.
     _own_error: float = attrs.field(default=0.0, metadata=TRANSIENT)
+    _fit_error: float = attrs.field(default=0.0, metadata=TRANSIENT)
 
     @abc.abstractmethod
     def _distance(self, other: Self) -> float:

@@ -12,6 +12,7 @@ from ..channels.operators import c, c_dag
 from ..channels.superspace import superspace
 from ..errors import ConvergenceError, InputError, Unstable
 from ..influence.maps import LinearMap, Sector
+from ..influence.scales import may_bind
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import FixedPoint, Vector, fixed_point
 from ..storage import TRANSIENT
@@ -19,6 +20,7 @@ from .results import StateResult, listed, physical
 
 METHODS = ("krylov", "power")
 _MOST_VECTORS = 120
+_STUCK = 3000  # in units of the time that the bath needs for a level within its band
 _MAX_ITERATIONS = 600
 _MAX_POWER_STEPS = 20_000
 
@@ -74,6 +76,7 @@ class SteadyStateSearch:
     moment: Lindbladian
     method: str = "krylov"
     _last: tuple[Sector, Vector] | None = None
+    _gain: float = 0.0
 
     def solve(self, linear_map: LinearMap) -> tuple[Sector, FixedPoint]:
         setting = linear_map.setting
@@ -94,6 +97,7 @@ class SteadyStateSearch:
             return sector.relax(vector)
 
         tolerance = linear_map.accuracy / 20
+        suspect = may_bind([self.moment], linear_map.kernels)
         if self.method == "power":
             found = _power(sector, step, start, tolerance)
         else:
@@ -104,10 +108,18 @@ class SteadyStateSearch:
                 step,
                 start,
                 lambda vector: sector.read(vector)[: len(sector.states)],
-                tolerance=tolerance,
-                least_gain=max(10.0, 10 / (weakest * sector.period)),
+                # A stuck state has a tiny residual too. Only a far tinier one shows it up.
+                tolerance=tolerance * (1e-5 if suspect else 1),
+                least_gain=max(10.0, 10 / (weakest * sector.period), self._gain),
                 capacity=min(room, _MOST_VECTORS),
                 max_iterations=_MAX_ITERATIONS,
+            )
+        self._gain = found.gain
+        if suspect and found.gain * sector.period * linear_map.rate > _STUCK:
+            raise ConvergenceError(
+                "The impurity does not thermalise: a level outside the band forms a bound state, "
+                f"which has not relaxed after a time of {found.gain * sector.period:.2g}. So the "
+                "long-time state depends on the start. Use quench, or add a weak wide lead."
             )
         if not found.error < max(30 * tolerance, 1e-9):
             raise Unstable(

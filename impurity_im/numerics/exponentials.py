@@ -27,8 +27,8 @@ class ExponentialSum(Record):
         return self._sum(times, lambda t: np.exp(-1j * t * self.poles))
 
     def transform(self, z: Array) -> Array:
-        """−i ∫₀^∞ e^{izt} f(t) dt."""
-        return self._sum(z, lambda x: 1 / (x - self.poles))
+        """∫₀^∞ e^{izt} f(t) dt."""
+        return self._sum(z, lambda x: 1j / (x - self.poles))
 
     def _sum(self, points: Array, basis: Callable[[Array], Array]) -> Array:
         chunks = np.array_split(points, len(points) // 4096 + 1)

@@ -1,5 +1,6 @@
 """The balanced builder, its influence, and the refinement of the cut."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +21,9 @@ from .map import NO_MODES, BalancedMap
 from .modes import BalancedKernel, P
 
 _RATIO = math.sqrt(10)  # between successive cuts
-_FINEST_CUT = 1e-16
+_FINEST_CUT = 1e-24
+_FINEST_FIT = 1e-10
+_SMALL = 3000  # amplitudes
 
 
 @attrs.frozen
@@ -40,11 +43,26 @@ class BalancedBuilder(InfluenceBuilder):
             return BalancedInfluence(fit_kernel(require_bath(bath), min(tolerance, 1e-4)), describe(bath), self.cut)
 
     def _refine(self, baths: Baths, setting: Setting, measure: Measure[R]) -> Refinement[R]:
-        builder = self
-        if self.cut is None:
+        if all(source is None for source in baths.sources):
+            yield from BalancedInfluence._refine(baths.sources, setting, measure)
+            return
+        if self.cut is not None or not any(isinstance(source, Bath) for source in baths.sources):
+            yield from InfluenceBuilder._refine(self, baths, setting, measure)
+            return
+        # An impurity that relaxes slowly magnifies the fit's error, and then needs a closer fit.
+        tolerance = setting.tol / 1000
+        while True:
             builder = attrs.evolve(self)
-            object.__setattr__(builder, "_fit_tolerance", max(setting.tol / 300, 1e-10))
-        return InfluenceBuilder._refine(builder, baths, setting, measure)
+            object.__setattr__(builder, "_fit_tolerance", max(tolerance, _FINEST_FIT))
+            for result, error in InfluenceBuilder._refine(builder, baths, setting, measure):
+                excess = result._fit_error / (setting.tol / 4)
+                if error is not None and excess > 1 and tolerance > _FINEST_FIT:
+                    tolerance /= 30 * excess
+                    setting = attrs.evolve(setting, first_cut=result.settings["cut"])
+                    break
+                yield result, error
+            else:
+                return
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -62,11 +80,12 @@ class BalancedInfluence(Influence):
 
     @classmethod
     def _refine(cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]) -> Refinement[R]:
-        ladder = _Ladder([None if x is None else x._kernel for x in influences], setting)
+        kernels = [None if x is None else x._kernel for x in influences]
         if cuts := [x.cut for x in influences if x is not None and x.cut is not None]:
-            yield ladder.run(min(cuts), measure), None
+            # Everything else is then measured to about the error of this cut.
+            yield _Ladder(kernels, attrs.evolve(setting, tol=min(30 * min(cuts), 1e-2))).run(min(cuts), measure), None
         else:
-            yield from ladder.climb(measure)
+            yield from _Ladder(kernels, setting).climb(measure)
 
 
 class _Ladder:
@@ -75,17 +94,21 @@ class _Ladder:
     def __init__(self, kernels: Sequence[Any], setting: Setting) -> None:
         self.kernels, self.setting = kernels, setting
         forgetting = window(setting.moments, kernels)
-        self.window = Window(forgetting.center, P("W", 2) * forgetting.width)
-        self.absorption = P("ABS", 0.5) * self.window.width
+        self.window = Window(forgetting.center, P("W", 1.5) * forgetting.width)
+        self.absorption = P("ABS", 0.7) * self.window.width
         distinct = {id(kernel): kernel for kernel in kernels if kernel is not None}
         # Rounding differs between machines, and all ranks must agree on the basis.
         balanced = setting.team.on_first(lambda: [BalancedKernel.of(k, self.window) for k in distinct.values()])
         self.balanced = dict(zip(distinct, balanced, strict=True))
+        self._maps = functools.lru_cache(maxsize=1)(self._map)
 
     def map(self, cut: float) -> BalancedMap:
+        return self._maps(cut, self.absorption)
+
+    def _map(self, cut: float, absorption: float) -> BalancedMap:
         modes = {key: kernel.modes(cut) for key, kernel in self.balanced.items()}
         each = [modes.get(id(kernel), NO_MODES) for kernel in self.kernels]
-        return BalancedMap(self.setting, self.kernels, each, self.window, cut, self.absorption)
+        return BalancedMap(self.setting, self.kernels, each, self.window, cut, absorption)
 
     def run(self, cut: float, measure: Measure[R]) -> R:
         """Growth is met by a stronger absorbing edge, twice at most."""
@@ -104,9 +127,14 @@ class _Ladder:
     def climb(self, measure: Measure[R]) -> Refinement[R]:
         """The error oscillates as the cut falls, so it is estimated from the last three runs."""
         if not any(len(kernel.sigma) for kernel in self.balanced.values()):
-            yield measure(self.map(min(self.setting.tol, 1e-8))), 0.0
+            self.setting = attrs.evolve(self.setting, tol=min(self.setting.tol, 1e-8))
+            yield measure(self.map(1e-8)), 0.0
             return
-        cut = self.setting.first_cut or min(P("FIRST", 10) * self.setting.tol, 0.1 / _RATIO)
+        tol, neutral = self.setting.tol, (0,) * self.setting.flavours
+        cut = self.setting.first_cut or min(3 * tol, 0.03)
+        # Small runs cost next to nothing, show trouble early, and give the next a start.
+        while not self.setting.first_cut and cut < 0.02 and self.map(cut).amplitudes(neutral) > _SMALL:
+            cut *= _RATIO
         recent: list[R] = []
         failures = 0
         while cut >= _FINEST_CUT:
@@ -116,8 +144,18 @@ class _Ladder:
                 if (failures := failures + 1) == 3:
                     raise ConvergenceError(str(error)) from error
             else:
-                yield recent[0], _estimate(recent)
+                yield recent[0], max(_estimate(recent), cut)
+            cut = self._next_cut(cut)
+
+    def _next_cut(self, cut: float) -> float:
+        """Two runs with nearly the same states would agree for no good reason."""
+        neutral = (0,) * self.setting.flavours
+        before = self.map(cut).amplitudes(neutral)
+        for _ in range(2):
             cut /= _RATIO
+            if self.map(cut).amplitudes(neutral) > 1.5 * before:
+                return cut
+        return cut / _RATIO
 
 
 def _estimate(recent: Sequence[Any]) -> float:

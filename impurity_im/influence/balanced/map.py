@@ -51,13 +51,14 @@ class BalancedMap(LinearMap):
     ) -> None:
         self.setting, self.kernels, self.modes, self.window = setting, kernels, modes, window
         self.cut, self.absorption = cut, absorption
-        self.accuracy = min(setting.tol, 10 * cut)
+        self.accuracy = setting.tol
         self.budget = int(cost_of(cut))
         self.settings = {"builder": "balanced", "cut": cut, "width": window.width}
         self.order = flavour_order(setting.flavours)
         split = (setting.flavours + 1) // 2
         self._flavours = self.order[:split], self.order[split:]
         self._staircases: dict[Charge, Staircase] = {}
+        self._counts: dict[Charge, float] = {}
 
     def on(self, team: Team) -> "BalancedMap":
         if team is self.setting.team:
@@ -71,7 +72,9 @@ class BalancedMap(LinearMap):
         return [counted[modes] for modes in self.modes]
 
     def amplitudes(self, charge: Charge) -> float:
-        return count_amplitudes(self._histograms, self.setting.lattice, charge)
+        if charge not in self._counts:
+            self._counts[charge] = count_amplitudes(self._histograms, self.setting.lattice, charge)
+        return self._counts[charge]
 
     def spare_vectors(self, charges: Sequence[Charge], needed: int) -> int:
         amplitudes, ranks = max(map(self.amplitudes, charges)), self.setting.team.size
@@ -146,7 +149,7 @@ class BalancedSector(Sector):
         impurity = superspace(owner.setting.flavours)
         self.states = np.flatnonzero((owner.setting.lattice.reduce(impurity.charges) == charge).all(axis=1))
         self._vacuum = stairs.locate(0, 0, self.states)
-        self._tolerance = float(np.clip(1e-3 * min(owner.cut, owner.setting.tol), 1e-11, 1e-7))
+        self._tolerance = float(np.clip(1e-4 * owner.accuracy, 1e-11, 1e-7))
         self._recurrences: dict[bool, Recurrence] = {}
 
     @functools.cached_property
@@ -175,6 +178,9 @@ class BalancedSector(Sector):
         if not isinstance(source, BalancedSector) or source._map.budget > self._map.budget:
             return None
         return self.apply(sp.eye_array(self._generator.shape[0]), vector, source)
+
+    def regrouped(self, vector: Vector, groups: int) -> Vector:
+        return self._stairs.regrouped(vector, groups)
 
     def noise(self) -> Vector:
         def phase(row: Array, column: Array) -> Array:
@@ -237,7 +243,7 @@ class BalancedSector(Sector):
 
     @property
     def period(self) -> float:  # type: ignore[override]
-        return P("TAU", 8) / self._map.window.width
+        return P("TAU", 6) / self._map.window.width
 
     def advance(
         self, vector: Vector, times: Array, probe: Probe, *, transposed: bool = False
@@ -254,7 +260,7 @@ class BalancedSector(Sector):
         exponential = Exponential(self.space, np.concatenate(points), self._tolerance / 10)
         width = self._map.window.width
         frequency = 2 * width + max(map(_spread, drive.samples))
-        error_rate = 3 * self._map.cut * min(self._map.rate or width, width)
+        error_rate = np.clip(self._map.cut, 0.03 * self._map.accuracy, self._map.accuracy) * min(self._map.rate or width, width)
         readings, now = [], 0.0
         for time in times:
             for duration, coefficients in drive.schedule(now, time, frequency, error_rate):

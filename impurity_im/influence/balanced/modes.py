@@ -56,7 +56,7 @@ class BalancedKernel:
         # A level has no Gramian. It stays as it is, weighted by how far it can be excited.
         detuning = abs(a[~damped] + 1j * window.center) ** 2
         coupling = abs(c[~damped]) ** 2
-        weight = coupling / (coupling + window.width * np.sqrt(window.width**2 + detuning))
+        weight = np.sqrt(coupling / (coupling + window.width**2 + detuning))
         return cls(
             la.block_diag(A, np.diag(a[~damped])),
             np.vstack([inputs, B[~damped]]),
@@ -74,7 +74,7 @@ class BalancedKernel:
         speed = abs(np.diagonal(self.A) + 1j * self.window.center) / w
         kept = self.sigma * boost >= cut * P("THETA", 1)
         weight = np.minimum(self.sigma, P("CAP", 0.7))[kept]
-        bonus = boost * np.maximum(1, speed[kept] / P("FAST", 1e9)) ** P("FP", 1)
+        bonus = boost * np.maximum(1, speed[kept] / P("FAST", 1)) ** P("FP", 0.5)
         cost = cost_of(weight)
         discount = np.minimum(cost_of(1 / bonus), cost - cost_of(P("CAP", 0.7)))
         A, B, C = self.A[kept][:, kept], self.B[kept], self.C[:, kept]
@@ -95,7 +95,7 @@ def _balance(a: Array, B: Array, C: Array, window: Window) -> tuple[Array, Array
     outputs = C.sum(axis=0, keepdims=True)
     if len(C) > 1:
         outputs = np.vstack([outputs, np.sqrt(_LEAD_WEIGHT) * C])
-    shifted = a + 1j * window.center - P("ETA", 0.025) * window.width
+    shifted = a + 1j * window.center - P("ETA", 0.03) * window.width
     reach = _gramian_root(shifted, B, window.width)
     observe = _gramian_root(shifted.conj(), outputs.conj().T, window.width)
     u, sigma, vh = svd(observe.conj().T @ reach)

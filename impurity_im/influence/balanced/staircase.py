@@ -63,9 +63,7 @@ class Staircase:
         ends = np.searchsorted(right.group * span + right.cost, left.group * span + budget - left.cost, "right")
         self.lengths = ends - right.starts[left.group]  # of the rows on all ranks
         self.amplitudes = int(self.lengths.sum())
-        # Back and forth over the ranks, since each occupation has shorter rows than the last.
-        turn = left.occupation % (2 * team.size)
-        self.owner = np.minimum(turn, 2 * team.size - 1 - turn)
+        self.owner = self._owners(team.size)
         self.mine = np.flatnonzero(self.owner == team.rank)
         self.length = self.lengths[self.mine]
         self.offset = np.cumsum(self.length) - self.length
@@ -79,6 +77,32 @@ class Staircase:
         self.row_state = place(left.impurity[self.mine].astype(np.int32))
         self.column_state = place(np.pad(right.impurity, (0, LANES)).astype(np.int32))
         self._sweeps: dict[bool, tuple[Sweep, ColumnSweep]] = {}
+
+    def _owners(self, ranks: int) -> Array:
+        """Back and forth over the ranks, since each occupation has shorter rows than the last."""
+        turn = self.left.occupation % (2 * ranks)
+        return np.minimum(turn, 2 * ranks - 1 - turn)
+
+    def regrouped(self, vector: Vector, groups: int) -> Vector:
+        """Copy the vector to each group of ranks; rank p is member p // groups of group p % groups."""
+        team, kernels, result = self.team, self.kernels, None
+
+        def runs(offsets: Array, lengths: Array) -> tuple[Array, Array]:
+            return kernels.place(offsets), kernels.place(np.r_[0, np.cumsum(lengths)])
+
+        for color in range(groups):
+            target = color + groups * self._owners(len(range(color, team.size, groups)))
+            leaving, arriving = np.argsort(target[self.mine], kind="stable"), np.flatnonzero(target == team.rank)
+            lengths, order = self.lengths[arriving], np.argsort(self.owner[arriving], kind="stable")
+            sent = np.bincount(target[self.mine], self.length, team.size).astype(int)
+            received = np.bincount(self.owner[arriving], lengths, team.size).astype(int)
+            outbox, inbox = (kernels.space.xp.zeros(x.sum(), complex) for x in (sent, received))
+            kernels.move_runs(*runs(self.offset[leaving], self.length[leaving]), vector, outbox, False)
+            kernels.exchange(outbox, sent, inbox, received)
+            if color == team.rank % groups:
+                result = kernels.space.xp.zeros_like(inbox)
+                kernels.move_runs(*runs((np.cumsum(lengths) - lengths)[order], lengths[order]), result, inbox, True)
+        return result
 
     def sweeps(self, transposed: bool) -> tuple[Sweep, ColumnSweep]:
         """The right half's generator along the rows, and the left half's along the columns."""

@@ -101,8 +101,9 @@ def _contract(G: Array, svd_tol: float, max_bond: int | None, run: Callable[...,
         )
         cell = cell.after_layer(G[k], svd_tol, max_bond, run if bond > 40 else map)
         progress.tick("iTEBD layers", len(G) - k, len(G) - 1)
-    order = np.argsort(cell.charges, kind="stable")
-    charges, tensor = cell.charges[order], step_tensor(cell.merged()[order][:, :, order], G[0])
+    physical = cell.physical_charges
+    order = np.argsort(physical, kind="stable")
+    charges, tensor = physical[order], step_tensor(cell.merged()[order][:, :, order], G[0])
 
     neutral = tensor[charges == 0][:, :, charges == 0]
     value, end = _leading(np.einsum("o,loki,i->kl", TRACE, neutral, MIXED))
@@ -115,8 +116,7 @@ def _contract(G: Array, svd_tol: float, max_bond: int | None, run: Callable[...,
     # Truncation spoils the trace a little. This term of rank one restores it exactly, which
     # makes the steady state a fixed point of the map.
     trace, product = np.outer(vectors[1], TRACE), np.outer(vectors[0], MIXED)
-    import os
-    if not os.environ.get("NOFIX"): tensor += np.multiply.outer(product, trace - np.tensordot(trace, tensor, 2))
+    tensor += np.multiply.outer(product, trace - np.tensordot(trace, tensor, 2))
     return Chain.of(charges, [tensor], vectors[0], vectors[1:])
 
 

@@ -23,7 +23,11 @@ _STARTS = np.searchsorted(PARTICLES[_ORDER], np.arange(6))
 _WITH = [slice(*pair) for pair in itertools.pairwise(_STARTS)]  # the states with n particles
 _COUNT = np.diff(_STARTS)
 _CREATORS = CREATORS[:, _ORDER][:, :, _ORDER]
-_CHARGE = SITE_CHARGE[_ORDER]
+# Until the projection, each particle in a has one partner in a b. So the numbers of pairs of either
+# sign that cross a bond are conserved apart, and a bond's charge is −(_BASE × one + the other).
+_BASE = 64
+_POSITIVE, _NEGATIVE = (PARTICLES + SITE_CHARGE)[_ORDER] // 2, (PARTICLES - SITE_CHARGE)[_ORDER] // 2
+_A_CHARGE, _B_CHARGE = -(_BASE * _POSITIVE + _NEGATIVE), _BASE * _NEGATIVE + _POSITIVE
 _NEGLIGIBLE = 1e-3  # of svd_tol: the weight that may be left out before the SVD
 
 
@@ -53,6 +57,12 @@ class Cell:
         site = np.eye(16, 1, dtype=complex)[None]
         return cls(np.ones(1), np.zeros(1, int), site, site, np.zeros(1, int))
 
+    @property
+    def physical_charges(self) -> Array:
+        """Ket number less bra number, which is all that the projection conserves."""
+        positive, negative = np.divmod(-self.charges, _BASE)
+        return positive - negative
+
     def after_layer(
         self, G: Array, svd_tol: float, max_bond: int | None, run: Callable[..., Iterable[Any]]
     ) -> "Cell":
@@ -63,8 +73,8 @@ class Cell:
         b_state, right_bond = _kept(right)
         cut = truncate(
             self.values[left_bond, None] * theta,
-            self.charges[left_bond] + _CHARGE[a_state],
-            self.charges[right_bond] - _CHARGE[b_state],
+            self.charges[left_bond] + _A_CHARGE[a_state],
+            self.charges[right_bond] - _B_CHARGE[b_state],
             svd_tol,
             max_bond,
             self.charges,
