@@ -3,16 +3,20 @@
 The public names are those of `__all__` here, in `impurity_im.dmft` and in `impurity_im.testing`.
 """
 
+from . import dmft
 from .baths.base import Bath
 from .baths.models import DiscreteBath, FlatBath, LorentzianBath, SemicircularBath, TabulatedBath
 from .channels.base import HamiltonianChannel, ImpurityChannel, LindbladChannel
 from .channels.models import anderson, kanamori
 from .channels.operators import Operator, c, c_dag, n
+from .dmft.export import write_triqs
+from .dmft.facade import DMFTResult, DMFTSolver
 from .errors import AccuracyWarning, ConvergenceError, InputError, MemoryLimitError
 from .influence.balanced.builder import BalancedBuilder
 from .influence.base import Influence, InfluenceBuilder
 from .influence.mps.finite import FiniteMPSBuilder
 from .influence.mps.itebd import ITEBDBuilder
+from .io.hybridization import read_hybridization
 from .measure.greens import GreensFunction
 from .measure.quench import Quench
 from .measure.relaxation import Relaxation
@@ -23,3 +27,46 @@ from .registry import hookimpl
 from .solver import Solver
 from .storage import load
 from .version import __version__
+
+__all__ = [
+    "AccuracyWarning",
+    "BalancedBuilder",
+    "Bath",
+    "ConvergenceError",
+    "CupyPropagator",
+    "DMFTResult",
+    "DMFTSolver",
+    "DiscreteBath",
+    "FiniteMPSBuilder",
+    "FlatBath",
+    "GreensFunction",
+    "HamiltonianChannel",
+    "ITEBDBuilder",
+    "ImpurityChannel",
+    "Influence",
+    "InfluenceBuilder",
+    "InputError",
+    "LindbladChannel",
+    "LorentzianBath",
+    "MemoryLimitError",
+    "NumpyPropagator",
+    "Operator",
+    "Propagator",
+    "Quench",
+    "Relaxation",
+    "SemicircularBath",
+    "Solver",
+    "SteadyState",
+    "TabulatedBath",
+    "__version__",
+    "anderson",
+    "c",
+    "c_dag",
+    "dmft",
+    "hookimpl",
+    "kanamori",
+    "load",
+    "n",
+    "read_hybridization",
+    "write_triqs",
+]

@@ -28,14 +28,14 @@ from .measure.steady import METHODS, SteadyState, SteadyStateSearch
 from .parallel import Team, team_of
 from .propagators.base import NumpyPropagator, Propagator
 from .registry import component
-from .storage import describe
+from .storage import describe, same_description
 
 R = TypeVar("R", bound=Result)
 Source = Bath | Influence
 _PATIENCE = 4  # refinements in a row that may fail to lower the error
 
 
-def _channel(value: Any, name: str) -> ImpurityChannel:
+def checked_channel(value: Any, name: str) -> ImpurityChannel:
     if not isinstance(value, ImpurityChannel):
         hint = " Wrap an operator in HamiltonianChannel." if isinstance(value, Operator) else ""
         raise InputError(f"{name} is a {type(value).__name__}, but it must be an ImpurityChannel.{hint}")
@@ -71,7 +71,7 @@ class Solver:
     for each rank.
     """
 
-    channel: ImpurityChannel = attrs.field(converter=by(_channel))
+    channel: ImpurityChannel = attrs.field(converter=by(checked_channel))
     baths: Source | Sequence[Source | None] | None = attrs.field(converter=by(_baths))
     tol: float = attrs.field(kw_only=True, default=1e-3, converter=by(checks.fraction))
     builder: InfluenceBuilder | str | None = attrs.field(kw_only=True, default=None)
@@ -82,7 +82,7 @@ class Solver:
     _team: Team = attrs.field(init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        given = self.baths if isinstance(self.baths, tuple) else [self.baths]
+        given = self._sources
         influence = next((x for x in given if isinstance(x, Influence)), None)
         if self.builder is not None:
             builder = component("builder", self.builder)
@@ -90,13 +90,15 @@ class Solver:
             builder = BalancedBuilder() if influence is None else influence._builder()
         if influence is not None and not any(isinstance(x, Bath) for x in given):
             builder = influence._builder()
-        elif all(x is None for x in given):
-            builder = BalancedBuilder()  # with nothing to compress, it is exact
         propagator = NumpyPropagator() if self.propagator is None else self.propagator
         object.__setattr__(self, "builder", builder)
         object.__setattr__(self, "propagator", component("propagator", propagator))
         object.__setattr__(self, "_team", team_of(self.comm))
         self._flavours([lindbladian_at(self.channel, 0.0)])
+
+    @property
+    def _sources(self) -> Sequence[Any]:
+        return self.baths if isinstance(self.baths, tuple) else [self.baths]
 
     def quench(self, initial: Any, times: ArrayLike) -> Quench:
         """The dynamics from t = 0, at `times`.
@@ -116,7 +118,7 @@ class Solver:
                 if len(drive.samples) > 1:
                     channel, moments, samples = drive, drive.moments, drive.samples
             if isinstance(initial, SteadyState | ImpurityChannel):
-                start: Any = SteadyStateSearch(_constant(self._earlier_channel(initial)))
+                start: Any = SteadyStateSearch(constant_moment(self._earlier_channel(initial)))
                 moments, samples = [*moments, start.moment], [*samples, start.moment]
                 recorded = describe(self._earlier_channel(initial))
             else:
@@ -129,7 +131,7 @@ class Solver:
         """The state that every quench ends in, by a Krylov method or by "power" iteration."""
         if method not in METHODS:
             raise checks.unknown("method", method, METHODS)
-        search = SteadyStateSearch(_constant(self.channel), method)
+        search = SteadyStateSearch(constant_moment(self.channel), method)
         greens = GreensRun(search)
 
         def measure(linear_map: LinearMap) -> SteadyState:
@@ -143,7 +145,7 @@ class Solver:
 
     def greens_function(self) -> GreensFunction:
         """The Green's functions of the steady state."""
-        moment = _constant(self.channel)
+        moment = constant_moment(self.channel)
         run = GreensRun(SteadyStateSearch(moment), self._experience.horizon)
         with self._running():
             result = self._refine(run, self._flavours([moment]), [moment])
@@ -153,7 +155,7 @@ class Solver:
 
     def relaxation(self, observable: Operator, initial: Any) -> Relaxation:
         """The slow modes of `observable` in the quench from the product state `initial`."""
-        moment, observable = _constant(self.channel), as_operator(observable, "observable")
+        moment, observable = constant_moment(self.channel), as_operator(observable, "observable")
         flavours = self._flavours([moment], initial)
         sparse_matrix(observable, flavours)
         run = RelaxationRun(SteadyStateSearch(moment), observable, initial_state(initial, flavours))
@@ -187,7 +189,7 @@ class Solver:
             return initial
         if initial._channel is None:
             raise InputError("initial is a steady state from a file, which holds no baths. Pass its channel instead.")
-        if not _same_description(initial.model["baths"], self._model()["baths"]):
+        if not same_description(initial.model["baths"], self._model()["baths"]):
             raise InputError(
                 "initial is a steady state with other baths, but a quench can only change the "
                 "channel. For a product state, pass its density_matrix."
@@ -198,7 +200,7 @@ class Solver:
         return attrs.evolve(state, channel=self.channel)
 
     def _model(self) -> dict[str, Any]:
-        given = self.baths if isinstance(self.baths, tuple) else [self.baths]
+        given = self._sources
         baths = [x.model if isinstance(x, Influence) else describe(x) for x in given]
         if all(x is given[0] for x in given):
             baths = baths[:1]
@@ -232,30 +234,36 @@ class Solver:
             result = measure(linear_map)
             # An error in Δ acts for as long as the impurity remembers.
             span = result.settings["memory_time"]
-            fit = max((3 * k.error * max(1, k.rate * span) for k in linear_map.kernels if k is not None), default=0.0)
+            worst = max((kernel.error for kernel in linear_map.kernels if kernel is not None), default=0.0)
+            fit = 3 * worst * max(1, linear_map.weakest_rate * span)
             settings = linear_map.settings | result.settings
             settings |= {"tol": self.tol, "propagator": type(self.propagator).__name__}
             return attrs.evolve(result, settings=settings, fit_error=fit)
 
-        runs = self.builder._refine(Baths(sources, self._team, experience.built), setting, recorded)
+        # With nothing to compress, the balanced builder is exact.
+        builder = self.builder if any(x is not None for x in sources) else BalancedBuilder()
+        runs = builder._refine(Baths(sources, self._team, experience.built), setting, recorded)
         return attrs.evolve(_best(runs, self.tol), model=self._model())
 
 
-def _constant(channel: ImpurityChannel) -> Lindbladian:
+def share_influences(solvers: Sequence[Solver], team: Team) -> Built:
+    """Build what these solvers will ask for, each bath once, for all of them to use."""
+    built: Built = []
+    for solver in solvers:
+        assert isinstance(solver.builder, InfluenceBuilder)
+        if builder := solver.builder._first_choice(solver.tol):
+            alike = [x for x in solvers if (x.builder, x.tol) == (solver.builder, solver.tol)]
+            Baths([source for x in alike for source in x._sources], team, built).influences(builder)
+    return built
+
+
+def constant_moment(channel: ImpurityChannel) -> Lindbladian:
     if is_driven(channel):
         raise InputError(
             "The channel depends on time, and a driven impurity has no steady state. "
             "Use quench, or give the channel as constant operators."
         )
     return lindbladian_at(channel, 0.0)
-
-
-def _same_description(one: Any, other: Any) -> bool:
-    if isinstance(one, dict) and isinstance(other, dict):
-        return one.keys() == other.keys() and all(_same_description(one[k], other[k]) for k in one)
-    if isinstance(one, list) and isinstance(other, list):
-        return len(one) == len(other) and all(map(_same_description, one, other))
-    return bool(np.array_equal(one, other)) or (one != one and other != other)
 
 
 def _best(runs: Iterator[tuple[R, float | None]], tol: float) -> R:

@@ -101,6 +101,8 @@ def describe(value: Any) -> Any:
     if attrs.has(type(value)) and not hasattr(value, "_as_text"):
         fields = {name: describe(item) for name, item in _stored_fields(value).items()}
         return {"class": type(value).__name__, **fields}
+    if isinstance(value, dict):
+        return {str(key).replace("/", "|"): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
@@ -108,6 +110,14 @@ def describe(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | complex | str):
         return value
     return getattr(value, "__qualname__", None) or repr(value)
+
+
+def same_description(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(same_description(one[k], other[k]) for k in one)
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(same_description, one, other))
+    return bool(np.array_equal(one, other)) or (one != one and other != other)
 
 
 def _stored_fields(value: Any) -> dict[str, Any]:

@@ -93,8 +93,10 @@ class Operator:
         return -self + other
 
     def __pow__(self, exponent: int) -> "Operator":
-        factors = [self] * checks.whole(exponent, "The exponent")
-        return functools.reduce(Operator.__mul__, factors, Operator({(): 1}, self._flavours))
+        if checks.whole(exponent, "The exponent") > 64:
+            raise InputError(f"The exponent of an operator is {exponent:g}, but the limit is 64.")
+        factors = [self] * int(exponent)
+        return functools.reduce(Operator.__mul__, factors, Operator({(): 1 + 0j}, self._flavours))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Operator) and self._terms == other._terms
@@ -103,7 +105,7 @@ class Operator:
         return hash(frozenset(self._terms.items()))
 
     def _as_text(self) -> str:
-        """Text that `parse_operator` reads back."""
+        """As a job file would give it."""
         terms = []
         for word in sorted(self._terms, key=lambda word: (len(word), word)):
             value, flavours = self._terms[word], [a for _, a in word[: len(word) // 2]]

@@ -61,6 +61,10 @@ class InfluenceBuilder(abc.ABC):
     def build(self, bath: Bath) -> Influence:
         """The influence of `bath` on one flavour."""
 
+    def _first_choice(self, tol: float) -> "InfluenceBuilder | None":
+        """The builder whose influences a solver asks for first, unless that depends on the channel."""
+        return self
+
     def _refine(self, baths: "Baths", setting: Setting, measure: Measure[R]) -> Refinement[R]:
         influences = baths.influences(self)
         kinds = {type(influence) for influence in influences if influence is not None}

@@ -134,5 +134,10 @@ class LinearMap(abc.ABC):
         return max((kernel.rate for kernel in self.kernels if kernel is not None), default=0.0)
 
     @property
+    def weakest_rate(self) -> float:
+        """The same for the most weakly coupled bath."""
+        return min((k.rate for k in self.kernels if k is not None and k.rate), default=0.0)
+
+    @property
     def leads(self) -> Array:
         return np.array([0 if kernel is None else kernel.leads for kernel in self.kernels])

@@ -100,3 +100,12 @@ def physical(matrices: Array) -> Array:
     """Hermitian, with unit trace: this removes rounding, and a finite MPS's free norm."""
     matrices = matrices / np.trace(matrices, axis1=-2, axis2=-1)[..., None, None]
     return (matrices + matrices.conj().swapaxes(-1, -2)) / 2
+
+
+@attrs.frozen(eq=False)
+class Sweep(Savable):
+    """The `results` of a job at each point, and each swept key's `parameters` at those points."""
+
+    _kind = "sweep"
+    parameters: dict[str, list[Any]]
+    results: list[Result]

@@ -10,6 +10,7 @@ from .. import progress
 from ..channels.base import ImpurityChannel, Lindbladian
 from ..channels.operators import c, c_dag
 from ..channels.superspace import superspace
+from ..checks import Array
 from ..errors import ConvergenceError, InputError, Unstable
 from ..influence.maps import LinearMap, Sector
 from ..influence.scales import may_bind
@@ -31,7 +32,6 @@ class SteadyState(StateResult):
 
     _kind = "steady-state"
     _channel: ImpurityChannel | None = attrs.field(default=None, metadata=TRANSIENT)
-    _baths: object = attrs.field(default=None, metadata=TRANSIENT)
 
     def _summary(self) -> str:
         return f"n = {listed(self._occupations)}"
@@ -77,19 +77,28 @@ class SteadyStateSearch:
     method: str = "krylov"
     _last: tuple[Sector, Vector] | None = None
     _gain: float = 0.0
+    _settled: bool = False  # two searches have found the same slowest relaxation
 
     def solve(self, linear_map: LinearMap) -> tuple[Sector, FixedPoint]:
         setting = linear_map.setting
         neutral = (0,) * setting.flavours
         require_semigroup(linear_map)
-        room = linear_map.spare_vectors([neutral], RITZ_STEPS + 6) - 6
+        room = linear_map.spare_vectors([neutral], RITZ_STEPS + 7) - 7
         require_unique(linear_map, self.moment)
         space = superspace(setting.flavours)
         sector = linear_map.sector(neutral, space.generator(self.moment))
         start = None if self._last is None else sector.adopt(self._last[1], self._last[0])
         self._last = None
-        if start is None:
-            start = sector.prepare(space.trace / 2**setting.flavours)
+        mixed = sector.prepare(space.trace / 2**setting.flavours)
+        start = mixed if start is None else start
+
+        def observe(vector: Vector) -> Array:
+            return sector.read(vector)[: len(sector.states)]
+
+        def traceless(vector: Vector) -> Vector:
+            vector -= complex(observe(vector) @ space.trace[sector.states]) * mixed
+            return vector
+
         steps = iter(range(1, 10**9))
 
         def step(vector: Vector) -> Vector:
@@ -102,20 +111,21 @@ class SteadyStateSearch:
             found = _power(sector, step, start, tolerance)
         else:
             # Weak coupling slows every relaxation, before any iteration has shown it.
-            weakest = min((k.rate for k in linear_map.kernels if k is not None and k.rate), default=np.inf)
+            weakest = linear_map.weakest_rate or np.inf
             found = fixed_point(
                 sector.space,
                 step,
                 start,
-                lambda vector: sector.read(vector)[: len(sector.states)],
+                observe,
+                traceless,
                 # A stuck state has a tiny residual too. Only a far tinier one shows it up.
-                tolerance=tolerance * (1e-5 if suspect else 1),
+                tolerance=tolerance * (1e-5 if suspect and not self._settled else 1),
                 least_gain=max(10.0, 10 / (weakest * sector.period), self._gain),
                 capacity=min(room, _MOST_VECTORS),
                 max_iterations=_MAX_ITERATIONS,
             )
-        self._gain = found.gain
-        if suspect and found.gain * sector.period * linear_map.rate > _STUCK:
+        self._gain, self._settled = found.gain, found.gain < 1.1 * self._gain
+        if suspect and found.gain * sector.period * linear_map.weakest_rate > _STUCK:
             raise ConvergenceError(
                 "The impurity does not thermalise: a level outside the band forms a bound state, "
                 f"which has not relaxed after a time of {found.gain * sector.period:.2g}. So the "
@@ -126,7 +136,7 @@ class SteadyStateSearch:
                 f"The search for the steady state stalls at a residual of {found.residual:.1e} "
                 f"after {found.iterations} iterations: the impurity relaxes too slowly, or not at all."
             )
-        if not abs(sector.read(found.vector)[: len(sector.states)]).max() < 1.2:
+        if not abs(observe(found.vector)).max() < 1.2:
             raise Unstable("The map's fixed point is not a density matrix. Truncate less.")
         self._last = sector, found.vector
         return sector, found

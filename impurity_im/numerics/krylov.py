@@ -92,29 +92,30 @@ def fixed_point(
     step: Callable[[Vector], Vector],
     start: Vector,
     observe: Callable[[Vector], Array],
+    project: Callable[[Vector], Vector],
     *,
     tolerance: float,
     least_gain: float,
     capacity: int,
     max_iterations: int,
-    on_restart: Callable[[Vector], None] = lambda vector: None,
 ) -> FixedPoint:
     """Solve step(x) = x by restarted GMRES, until what `observe` reads is good to `tolerance`.
 
+    `project` removes what `step` conserves, which rounding would pass off as a very slow mode.
     The residual that is returned is computed afresh, never taken from the recurrence.
     """
     vector, gain, iterations, previous = start, least_gain, 0, np.inf
     while True:
-        defect = step(vector) - vector
+        defect = project(step(vector) - vector)
         residual = space.norm(defect)
-        done = residual * gain <= tolerance or residual < 1e-14
+        done = residual * gain <= tolerance or residual < 3e-14
         if done or iterations >= max_iterations or not residual < 0.99 * previous:
             return FixedPoint(vector, residual, gain, iterations)
         previous, arnoldi, readings = residual, Arnoldi(space, defect, capacity), []
         del defect
         while arnoldi.can_grow and iterations < max_iterations:
             readings.append(observe(arnoldi.newest))
-            arnoldi.extend(step(arnoldi.newest))
+            arnoldi.extend(project(step(arnoldi.newest)))
             iterations += 1
             system = np.eye(arnoldi.steps + 1, arnoldi.steps) - arnoldi.hessenberg
             q, r = la.qr(system, mode="economic")
@@ -123,8 +124,7 @@ def fixed_point(
             left = la.norm(system @ update - residual * np.eye(len(system))[0])
             response = la.solve_triangular(r, np.array(readings), trans="T")
             gain = max(least_gain, float(la.norm(response, axis=0).max()))
-            if left * gain <= 0.7 * tolerance or left < 3e-15:
+            if left * gain <= 0.7 * tolerance or left < 1e-14:
                 break
         vector = vector + arnoldi.combine(update)
         del arnoldi
-        on_restart(vector)

@@ -42,6 +42,13 @@ class BalancedBuilder(InfluenceBuilder):
         with blas_threads(1):
             return BalancedInfluence(fit_kernel(require_bath(bath), min(tolerance, 1e-4)), describe(bath), self.cut)
 
+    def _first_choice(self, tol: float) -> "BalancedBuilder":
+        if self.cut is not None:
+            return self
+        builder = attrs.evolve(self)
+        object.__setattr__(builder, "_fit_tolerance", max(tol / 1000, _FINEST_FIT))
+        return builder
+
     def _refine(self, baths: Baths, setting: Setting, measure: Measure[R]) -> Refinement[R]:
         if all(source is None for source in baths.sources):
             yield from BalancedInfluence._refine(baths.sources, setting, measure)
@@ -50,13 +57,12 @@ class BalancedBuilder(InfluenceBuilder):
             yield from InfluenceBuilder._refine(self, baths, setting, measure)
             return
         # An impurity that relaxes slowly magnifies the fit's error, and then needs a closer fit.
-        tolerance = setting.tol / 1000
+        tolerance = setting.tol
         while True:
-            builder = attrs.evolve(self)
-            object.__setattr__(builder, "_fit_tolerance", max(tolerance, _FINEST_FIT))
+            builder = self._first_choice(tolerance)
             for result, error in InfluenceBuilder._refine(builder, baths, setting, measure):
                 excess = result._fit_error / (setting.tol / 4)
-                if error is not None and excess > 1 and tolerance > _FINEST_FIT:
+                if error is not None and excess > 1 and builder._fit_tolerance != _FINEST_FIT:
                     tolerance /= 30 * excess
                     setting = attrs.evolve(setting, first_cut=result.settings["cut"])
                     break

@@ -260,7 +260,8 @@ class BalancedSector(Sector):
         exponential = Exponential(self.space, np.concatenate(points), self._tolerance / 10)
         width = self._map.window.width
         frequency = 2 * width + max(map(_spread, drive.samples))
-        error_rate = np.clip(self._map.cut, 0.03 * self._map.accuracy, self._map.accuracy) * min(self._map.rate or width, width)
+        error_rate = np.clip(10 * self._map.cut, 0.2 * self._map.accuracy, 10 * self._map.accuracy)
+        error_rate *= max(min(self._map.weakest_rate, width), 1 / times[-1])
         readings, now = [], 0.0
         for time in times:
             for duration, coefficients in drive.schedule(now, time, frequency, error_rate):

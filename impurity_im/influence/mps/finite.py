@@ -59,8 +59,11 @@ class FiniteMPSBuilder(InfluenceBuilder):
         chain = state.chain(np.einsum("nnij->nij", G))
         return MPSInfluence(kernel, describe(bath), self.dt, self.steps, svd_tol, self.max_bond, state.bond, chain)
 
+    def _first_choice(self, tol: float) -> InfluenceBuilder | None:
+        return self if self.svd_tol or self.max_bond else None
+
     def _refine(self, baths: Baths, setting: Setting, measure: Measure[R]) -> Refinement[R]:
-        if self.svd_tol or self.max_bond:
+        if self._first_choice(setting.tol):
             return InfluenceBuilder._refine(self, baths, setting, measure)
 
         def builder_at(dt: float, svd_tol: float) -> FiniteMPSBuilder:

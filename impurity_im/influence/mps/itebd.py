@@ -54,9 +54,11 @@ class ITEBDBuilder(InfluenceBuilder):
         progress.note(f"iTEBD: {len(G)} layers, bond dimension {len(chain.charges)}")
         return MPSInfluence(kernel, describe(bath), dt, None, svd_tol, self.max_bond, len(chain.charges), chain)
 
+    def _first_choice(self, tol: float) -> InfluenceBuilder | None:
+        return self if self.dt and (self.svd_tol or self.max_bond) else None
+
     def _refine(self, baths: Baths, setting: Setting, measure: Measure[R]) -> Refinement[R]:
-        fixed = self.svd_tol or self.max_bond
-        if fixed and self.dt:
+        if self._first_choice(setting.tol):
             return InfluenceBuilder._refine(self, baths, setting, measure)
         fits = {id(x): _continuum_kernel(x, 1e-3) for x in baths.sources if isinstance(x, Bath)}
         kernels = [fits.get(id(source)) for source in baths.sources]
@@ -64,7 +66,7 @@ class ITEBDBuilder(InfluenceBuilder):
         width = window(setting.moments, kernels).width
         steps = [math.sqrt(8 * setting.tol / (rate * width)), *(4 * _natural_step(k) for k in fits.values())]
         dt = self.dt or min(steps)
-        if fixed:
+        if self.svd_tol or self.max_bond:
             return attrs.evolve(self, dt=dt)._refine(baths, setting, measure)
         svd_tol = min(setting.tol * rate * dt, 1e-4) ** 2
 

@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.interpolate import make_interp_spline
 
 from ... import memory
 from ...channels.drive import Drive
@@ -190,6 +189,8 @@ class TrotterSector(Sector):
         values = self.space.collect(self.space.xp.stack(readings))
         if on_grid:
             return vector, values[np.rint(position).astype(int)]
+        from scipy.interpolate import make_interp_spline  # slow to import, and seldom needed
+
         return vector, make_interp_spline(np.arange(steps + 1), values, k=min(3, steps))(position)
 
     def advance(

@@ -1,0 +1,124 @@
+"""From a job file's tables to objects, with errors that name the key."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import checks
+from ..baths.base import Bath
+from ..baths.models import MAX_TABLE_POINTS
+from ..channels.base import ImpurityChannel
+from ..checks import Array
+from ..dmft.lattices import BetheLattice, TabulatedLattice
+from ..errors import InputError
+from ..io.hybridization import read_hybridization
+from ..io.text import read_table
+from ..registry import lookup
+from .expressions import parse_operator
+
+T = TypeVar("T")
+
+
+def as_table(value: Any, where: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{where} = {value!r}, but it must be a table: write [{where}] above its keys.")
+    return dict(value)
+
+
+def call(function: Callable[..., T], table: Any, where: str, *fixed: Any) -> T:
+    """`function` with the keys of a table as its keywords."""
+    table = as_table(table, where)
+    parameters = list(inspect.signature(function).parameters.values())[len(fixed) :]
+    named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    try:
+        if not any(p.kind == p.VAR_KEYWORD for p in parameters):
+            for key in sorted(table.keys() - named.keys()):
+                raise checks.unknown("key", key, named)
+        for name, parameter in named.items():
+            if parameter.default is parameter.empty and name not in table:
+                raise InputError(f"The key {name!r} is missing.")
+        return function(*fixed, **table)
+    except InputError as error:
+        raise InputError(f"[{where}] {error}") from error
+
+
+def _type_of(kind: str, table: dict[str, Any], where: str) -> Any:
+    if not isinstance(name := table.pop("type", None), str):
+        near = "".join(f" Is {key!r} meant for it?" for key in table if sorted(key.lower()) == sorted("type"))
+        raise InputError(f"[{where}] needs the key 'type', with a name that `impurity-im plugins` lists.{near}")
+    return lookup(kind, name)
+
+
+def component_from(kind: str, value: Any, where: str) -> Any:
+    """A builder or a propagator, from its name or from a table."""
+    table = {"type": value} if isinstance(value, str) else as_table(value, where)
+    return call(_type_of(kind, table, where), table, where)
+
+
+def channel_from(value: Any, where: str) -> ImpurityChannel:
+    table = as_table(value, where)
+    cls = _type_of("channel", table, where)
+    for key, parameter in inspect.signature(cls).parameters.items():
+        if key in table and "Operator" in str(parameter.annotation):
+            name, text = f"{where}.{key}", table[key]
+            table[key] = [parse_operator(x, name) for x in text] if isinstance(text, list) else parse_operator(text, name)
+    return call(cls, table, where)
+
+
+def _path(value: Any, where: str, folder: Path) -> Path:
+    if not isinstance(value, str):
+        raise InputError(f"[{where}] file = {value!r}, but it must be a file's name in quotes.")
+    return folder / Path(value).expanduser()
+
+
+def _lead(table: dict[str, Any], where: str, folder: Path) -> Bath:
+    if "file" not in table or table.get("type", "tabulated") != "tabulated":
+        return call(_type_of("bath", table, where), table, where)
+    table.pop("type", None)
+    return call(read_hybridization, table, where, _path(table.pop("file"), where, folder))
+
+
+def baths_from(value: Any, flavours: int, folder: Path) -> list[Bath | None]:
+    """Each table is a lead, for the `flavours` that it lists or for all."""
+    baths: list[Bath | None] = [None] * flavours
+    for k, entry in enumerate(value if isinstance(value, list) else [value]):
+        where = f"bath.{k}" if isinstance(value, list) else "bath"
+        table = as_table(entry, where)
+        chosen = table.pop("flavours", list(range(flavours)))
+        if not isinstance(chosen, list) or any(type(a) is not int or not 0 <= a < flavours for a in chosen):
+            raise InputError(f"[{where}] flavours = {chosen!r}, but it must list flavours from 0 to {flavours - 1}.")
+        lead = _lead(table, where, folder)
+        for a in set(chosen):
+            baths[a] = lead if (earlier := baths[a]) is None else earlier + lead
+    return baths
+
+
+def lattice_from(value: Any, where: str, folder: Path) -> BetheLattice | TabulatedLattice:
+    table = as_table(value, where)
+    if "file" in table:
+        path = _path(table.pop("file"), where, folder)
+        call(lambda type="tabulated": None, table, where)
+        if (columns := read_table(path).values).shape[1] != 2:
+            raise InputError(f"{path} has {columns.shape[1]} columns, but a density of states has two.")
+        return TabulatedLattice(*columns.T)
+    classes: dict[str, Any] = {"bethe": BetheLattice, "tabulated": TabulatedLattice}
+    if (name := str(table.pop("type", "bethe"))) not in classes:
+        raise checks.unknown("lattice", name, classes)
+    return call(classes[name], table, where)
+
+
+def _range(start: Any, stop: Any, points: Any) -> Array:
+    if checks.count(points, "points") > MAX_TABLE_POINTS:
+        raise InputError(f"points = {points}, but the limit is {MAX_TABLE_POINTS}.")
+    return np.linspace(checks.finite(start, "start"), checks.finite(stop, "stop"), int(points))
+
+
+def mesh_from(value: Any, name: str) -> Array:
+    """A list of numbers, or { start, stop, points }."""
+    mesh = call(_range, value, name) if isinstance(value, dict) else checks.real_vector(value, name)
+    if not len(mesh):
+        raise InputError(f"{name} is empty, but it needs at least one point.")
+    return mesh

@@ -1,0 +1,53 @@
+"""The isolated atom in its Gibbs state, for a DMFT solve with no hybridisation at all."""
+
+import math
+
+import numpy as np
+import scipy.linalg as la
+
+from ..channels.base import Lindbladian
+from ..channels.operators import c
+from ..checks import Array
+from ..measure.greens import GreensFunction, one_body
+from ..measure.steady import SteadyState
+from ..numerics.exponentials import ExponentialSum
+
+
+def atomic_greens_function(moment: Lindbladian, flavours: int, beta: float) -> GreensFunction:
+    """By the Lehmann sum. The poles lie just below the axis, so that all functions stay finite."""
+    energies, states = la.eigh(moment.hamiltonian.matrix(flavours))
+    scale, excess = np.ptp(energies) or 1.0, energies - energies[0]
+    population = np.exp(-beta * excess) if beta < math.inf else 1.0 * (excess < 1e-12 * scale)
+    population /= population.sum()
+    d = np.array([states.conj().T @ c(a).matrix(flavours) @ states for a in range(flavours)])
+    before, after = np.nonzero((abs(d).max(axis=0) > 1e-9) & (population[:, None] + population > 1e-16))
+    elements, poles = d[:, before, after].T, energies[after] - energies[before]
+    weights = elements[:, :, None] * elements[:, None].conj()
+    total = population[before] + population[after]
+    factors = np.column_stack([-1j * total, 1j * population[after], -1j * total * poles])
+    _, first, same = np.unique(np.round(poles / scale, 11), return_index=True, return_inverse=True)
+    amplitudes = np.zeros((len(first), 3, flavours, flavours), complex)
+    np.add.at(amplitudes, same, factors[:, :, None, None] * weights[:, None])
+    poles = poles[first] - 1e-10j * scale
+    amplitudes[:, 2] += 1j * poles.imag[:, None, None] * amplitudes[:, 0]
+    steady = SteadyState(
+        density_matrix=(states * population) @ states.conj().T,
+        leads=np.zeros(flavours, int),
+        currents=np.zeros(0),
+        rate=0.0,
+        error=0.0,
+    )
+    functions, levels = ExponentialSum(poles, amplitudes), one_body(moment, flavours)
+    return GreensFunction(steady_state=steady, functions=functions, levels=levels, beta=beta, mu=0.0, error=0.0)
+
+
+def on_mesh(greens: GreensFunction, omega: Array) -> Array:
+    """The atom's G, with each δ peak shared between the two mesh points around it."""
+    points, place = np.unique(omega, return_inverse=True)
+    poles, weights = greens._functions.poles.real, 1j * greens._functions.amplitudes[:, 0]
+    distance = points[:, None] - poles
+    with np.errstate(divide="ignore"):
+        principal = np.where(abs(distance) > 1e-9 * np.ptp(points), 1 / distance, 0)
+    position = np.interp(poles, points, np.arange(len(points)), left=-2, right=-2)
+    share = np.maximum(1 - abs(np.arange(len(points))[:, None] - position), 0)
+    return np.tensordot(principal - 1j * np.pi * share / np.gradient(points)[:, None], weights, 1)[place]

@@ -1,0 +1,155 @@
+"""Numeric tables as people and programs write them."""
+
+import codecs
+import math
+import re
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from ..baths.models import MAX_TABLE_POINTS
+from ..checks import Array
+from ..errors import InputError
+from ..memory import readable
+from ..storage import PathLike
+
+MAX_FILE_BYTES = 256_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", '"': " ", "'": " ", "\ufeff": "", "\x1a": "", "\u200b": ""})
+_COMMENT = re.compile(r"[#!%]")
+_PAIR = re.compile(r"\(([^(),]*),([^(),]*)\)")  # Fortran's (re, im)
+_DECIMAL_COMMA = re.compile(r"[-+]?\d*,?\d+([eEdD][-+]?\d+)?")
+_BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d*)([-+]\d{3})")  # Fortran's 1.0-100
+
+
+@attrs.frozen(eq=False)
+class Table:
+    """Real `values`, one row for each of the file's `lines`. A complex entry gives two columns."""
+
+    path: PathLike
+    values: Array
+    lines: Array
+    is_complex: bool
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, line {self.lines[row]}"
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
+    """A file's text with plain newlines, in whichever encoding it marks."""
+    try:
+        if (size := Path(path).stat().st_size) > limit:
+            raise InputError(f"{path} is {readable(size)}, but the limit is {readable(limit)}.")
+        with Path(path).open("rb") as file:
+            data = file.read(limit)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) // 4:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("latin-1")  # numbers read alike in every legacy code page
+    if "\0" in text:
+        raise InputError(f"{path} is a binary file, or cut short, and not text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_table(path: PathLike) -> Table:
+    text = read_text(path)
+    if (count := text.count("\n")) > 2 * MAX_TABLE_POINTS + 1000:
+        raise InputError(f"{path} has {count} lines, but the limit is {MAX_TABLE_POINTS} rows.")
+    rows: list[list[complex]] = []
+    lines: list[int] = []
+    above: tuple[int, list[str]] = (0, [])  # the last line that was taken for a header
+    for number, line in enumerate(text.translate(_TYPOGRAPHY).split("\n"), start=1):
+        if not (fields := _fields(_COMMENT.split(line, maxsplit=1)[0])):
+            continue
+        values = [_number(field) for field in fields]
+        if not rows and (None in values or len(values) == 1):
+            above = number, fields
+            continue
+        if not rows and len(above[1]) == len(fields) and _looks_like_data(above[1]):
+            _refuse_entry(path, *above)
+        if None in values or not all(math.isfinite(abs(value)) for value in values):  # type: ignore[arg-type]
+            _refuse_entry(path, number, fields)
+        if rows and len(values) != len(rows[0]):
+            # Of two first rows that differ, either can be the ragged one.
+            raise InputError(
+                f"{path}, line {number}: this row has {len(values)} columns, "
+                f"but line {lines[-1]} has {len(rows[0])}."
+            )
+        rows.append(values)  # type: ignore[arg-type]
+        lines.append(number)
+        if len(rows) > MAX_TABLE_POINTS:
+            raise InputError(f"{path} has over {MAX_TABLE_POINTS} rows, which is the limit. Thin it out.")
+    if len(rows) < 2:
+        raise InputError(f"{path} holds {len(rows)} rows of two or more numbers, but a table needs at least 2.")
+    return _split_complex(Table(path, np.array(rows), np.array(lines), False))
+
+
+def _fields(line: str) -> list[str]:
+    if "(" in line:
+        line = _PAIR.sub(r"\1,\2" if "," in _PAIR.sub("", line) else r" \1 \2 ", line)
+    if ";" in line:
+        fields = line.replace(",", ".").split(";")
+    elif "," not in line:
+        return line.split()
+    elif len(words := line.split()) > 1 and all(map(_DECIMAL_COMMA.fullmatch, words)):
+        return line.replace(",", ".").split()
+    else:
+        fields = line.split(",")
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _number(field: str) -> complex | None:
+    if "_" in field:
+        return None
+    try:
+        return float(field)
+    except ValueError:
+        text = field.lower().replace("d", "e").replace("+-", "-")
+    if bare := _BARE_EXPONENT.fullmatch(text):
+        return float("e".join(bare.groups()))
+    try:
+        value = complex(text) if any(map(str.isdigit, text)) or "nan" in text else None
+    except ValueError:
+        return None
+    return value if value is None or "j" in text else value.real
+
+
+def _looks_like_data(fields: list[str]) -> bool:
+    """A first row with a typing error must not pass for a header."""
+    numeric = [_number(field) is not None for field in fields]
+    return all(re.match(r"[-+]?\.?\d|$", field) for field in fields[:1]) and "" not in fields[:1] and (
+        any(numeric)
+    ) or (sum(numeric) >= len(fields) - 1 > 0 and any("." in field for field in fields))
+
+
+def _refuse_entry(path: PathLike, line: int, fields: list[str]) -> None:
+    for column, field in enumerate(fields, start=1):
+        if (value := _number(field)) is None or not math.isfinite(abs(value)):
+            raise InputError(f"{path}, line {line}: column {column} is {field[:40]!r}, but it must be a finite number.")
+
+
+def _split_complex(table: Table) -> Table:
+    values = table.values
+    if values.dtype.kind != "c":
+        return table
+    if (rows := np.flatnonzero(values[:, 0].imag)).size:
+        raise InputError(
+            f"{table.where(rows[0])}: ω = {values[rows[0], 0]} is complex, but the table must be on "
+            "the real axis, and not on the Matsubara axis."
+        )
+    pairs = np.ascontiguousarray(values[:, 1:]).view(float)
+    return attrs.evolve(table, values=np.column_stack([values[:, 0].real, pairs]), is_complex=True)
