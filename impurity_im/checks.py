@@ -7,7 +7,6 @@ import reprlib
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
-import attrs
 import numpy as np
 from numpy.typing import NDArray
 
@@ -95,9 +94,13 @@ def optional(check: Check) -> Check:
     return lambda value, name: None if value is None else check(value, name)
 
 
-def by(check: Check) -> Any:
-    """An attrs converter that runs `check` with the field's name."""
-    return attrs.Converter(lambda value, field: check(value, field.name), takes_field=True)
+def by(check: Check) -> Callable[[Any, Any, Any], None]:
+    """An attrs validator that replaces a field's value by what `check` makes of it."""
+
+    def validate(instance: Any, field: Any, value: Any) -> None:
+        object.__setattr__(instance, field.name, check(value, field.name))
+
+    return validate
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -19,7 +19,12 @@ from .errors import ConvergenceError, InputError, MemoryLimitError
 
 T = TypeVar("T")
 R = TypeVar("R")
-_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "MV2_COMM_WORLD_SIZE")
+_LAUNCHER_SIZES = (
+    "PMI_SIZE",
+    "OMPI_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+    "MV2_COMM_WORLD_SIZE",
+)
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -174,7 +179,6 @@ class MPITeam(Team):
 
     def _meet_or_abort(self, error: Exception) -> None:
         """An error that all ranks meet is raised on all. One that the others miss ends the job."""
-
 
         if self.size == 1:
             return

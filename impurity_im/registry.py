@@ -63,7 +63,8 @@ class Registry:
         for entry in self.entries:
             claims.setdefault((entry.kind, entry.name), []).append(entry.package)
         return {
-            (kind, name): f"The {kind} {name!r} is registered by {' and by '.join(packages)}. Uninstall or rename one."
+            (kind, name): f"The {kind} {name!r} is registered by {' and by '.join(packages)}. "
+            "Uninstall or rename one."
             for (kind, name), packages in claims.items()
             if len(packages) > 1
         }
@@ -77,7 +78,9 @@ def registry() -> Registry:
         try:
             entries += _entries_of(point.load(), package)
         except Exception as error:
-            broken.append(f"The plugin {point.name!r} of {package} is broken: {type(error).__name__}: {error}")
+            broken.append(
+                f"The plugin {point.name!r} of {package} is broken: {type(error).__name__}: {error}"
+            )
     return Registry(entries, broken)
 
 
@@ -94,7 +97,9 @@ def _entries_of(plugin: Any, package: str) -> list[Entry]:
                 raise TypeError(f"{GROUP}_{kind}s gave {table!r}, not a dict from name to class")
             for name, cls in table.items():
                 if not (isinstance(cls, type) and issubclass(cls, base)):
-                    raise TypeError(f"the {kind} {name!r} is {cls!r}, not a subclass of {base.__name__}")
+                    raise TypeError(
+                        f"the {kind} {name!r} is {cls!r}, not a subclass of {base.__name__}"
+                    )
                 entries.append(Entry(kind, str(name), cls, package))
     return entries
 
@@ -119,7 +124,11 @@ def component(kind: str, value: Any) -> Any:
         try:
             return cls()
         except TypeError as error:
-            raise InputError(f"The {kind} {value!r} has no defaults, so pass a {cls.__name__}: {error}") from error
+            raise InputError(
+                f"The {kind} {value!r} has no defaults, so pass a {cls.__name__}: {error}"
+            ) from error
     if not isinstance(value, KINDS[kind]):
-        raise InputError(f"{kind} = {value!r}, but it must be a name or a {KINDS[kind].__name__} object.")
+        raise InputError(
+            f"{kind} = {value!r}, but it must be a name or a {KINDS[kind].__name__} object."
+        )
     return value

@@ -12,11 +12,17 @@ from numpy.typing import ArrayLike
 
 from . import checks, memory, progress
 from .baths.base import Bath
-from .channels.base import ImpurityChannel, Lindbladian, conserved_charges, is_driven, lindbladian_at
+from .channels.base import (
+    ImpurityChannel,
+    Lindbladian,
+    conserved_charges,
+    is_driven,
+    lindbladian_at,
+)
 from .channels.drive import Drive
 from .channels.operators import MAX_FLAVOURS, Operator, as_operator, sparse_matrix
 from .checks import by
-from .errors import AccuracyWarning, ConvergenceError, InputError, MemoryLimitError
+from .errors import AccuracyWarning, InputError, MemoryLimitError
 from .influence.balanced.builder import BalancedBuilder
 from .influence.base import Baths, Built, Influence, InfluenceBuilder
 from .influence.maps import LinearMap, Setting
@@ -38,7 +44,9 @@ _PATIENCE = 4  # refinements in a row that may fail to lower the error
 def checked_channel(value: Any, name: str) -> ImpurityChannel:
     if not isinstance(value, ImpurityChannel):
         hint = " Wrap an operator in HamiltonianChannel." if isinstance(value, Operator) else ""
-        raise InputError(f"{name} is a {type(value).__name__}, but it must be an ImpurityChannel.{hint}")
+        raise InputError(
+            f"{name} is a {type(value).__name__}, but it must be an ImpurityChannel.{hint}"
+        )
     return value
 
 
@@ -47,7 +55,9 @@ def _baths(value: Any, name: str) -> Any:
     for k, item in enumerate(value if many else [value]):
         if not isinstance(item, Bath | Influence | None):
             where = f"{name}[{k}]" if many else name
-            raise InputError(f"{where} is a {type(item).__name__}, but it must be a Bath, an influence or None.")
+            raise InputError(
+                f"{where} is a {type(item).__name__}, but it must be a Bath, an influence or None."
+            )
     return tuple(value) if many else value
 
 
@@ -71,13 +81,15 @@ class Solver:
     for each rank.
     """
 
-    channel: ImpurityChannel = attrs.field(converter=by(checked_channel))
-    baths: Source | Sequence[Source | None] | None = attrs.field(converter=by(_baths))
-    tol: float = attrs.field(kw_only=True, default=1e-3, converter=by(checks.fraction))
+    channel: ImpurityChannel = attrs.field(validator=by(checked_channel))
+    baths: Source | Sequence[Source | None] | None = attrs.field(validator=by(_baths))
+    tol: float = attrs.field(kw_only=True, default=1e-3, validator=by(checks.fraction))
     builder: InfluenceBuilder | str | None = attrs.field(kw_only=True, default=None)
     propagator: Propagator | str | None = attrs.field(kw_only=True, default=None)
     comm: Any = attrs.field(kw_only=True, default=None, repr=False)
-    max_memory: float | None = attrs.field(kw_only=True, default=None, converter=by(checks.optional(checks.positive)))
+    max_memory: float | None = attrs.field(
+        kw_only=True, default=None, validator=by(checks.optional(checks.positive))
+    )
     _experience: Experience = attrs.field(init=False, factory=Experience, repr=False)
     _team: Team = attrs.field(init=False, repr=False)
 
@@ -141,7 +153,9 @@ class Solver:
             return attrs.evolve(found.steady_state, own_error=found._own_error)
 
         with self._running():
-            return self._remembering(self._refine(measure, self._flavours([search.moment]), [search.moment]))
+            return self._remembering(
+                self._refine(measure, self._flavours([search.moment]), [search.moment])
+            )
 
     def greens_function(self) -> GreensFunction:
         """The Green's functions of the steady state."""
@@ -151,7 +165,9 @@ class Solver:
             result = self._refine(run, self._flavours([moment]), [moment])
         self._experience.horizon = run.horizon
         shared = {name: getattr(result, name) for name in ("error", "model", "settings")}
-        return attrs.evolve(result, steady_state=self._remembering(attrs.evolve(result.steady_state, **shared)))
+        return attrs.evolve(
+            result, steady_state=self._remembering(attrs.evolve(result.steady_state, **shared))
+        )
 
     def relaxation(self, observable: Operator, initial: Any) -> Relaxation:
         """The slow modes of `observable` in the quench from the product state `initial`."""
@@ -169,7 +185,9 @@ class Solver:
         used = max(moment.flavours for moment in moments)
         if isinstance(self.baths, tuple):
             # A channel that is zero at t = 0 may reach further flavours later.
-            if len(self.baths) < used or (0 < used < len(self.baths) and self.channel.driven is False):
+            if len(self.baths) < used or (
+                0 < used < len(self.baths) and self.channel.driven is False
+            ):
                 raise InputError(
                     f"baths has {len(self.baths)} entries, but the channel has {used} flavours. "
                     "Give one bath for all, or a bath or None for each flavour."
@@ -188,7 +206,10 @@ class Solver:
         if isinstance(initial, ImpurityChannel):
             return initial
         if initial._channel is None:
-            raise InputError("initial is a steady state from a file, which holds no baths. Pass its channel instead.")
+            raise InputError(
+                "initial is a steady state from a file, which holds no baths. Pass its channel "
+                "instead."
+            )
         if not same_description(initial.model["baths"], self._model()["baths"]):
             raise InputError(
                 "initial is a steady state with other baths, but a quench can only change the "
@@ -210,7 +231,9 @@ class Solver:
     def _running(self) -> Iterator[None]:
         with self._team.guard():
             assert isinstance(self.propagator, Propagator)
-            token = memory.current_limit.set(self.max_memory or self.propagator._kernels(self._team).memory_limit())
+            token = memory.current_limit.set(
+                self.max_memory or self.propagator._kernels(self._team).memory_limit()
+            )
             try:
                 yield
             finally:
@@ -223,18 +246,33 @@ class Solver:
         moments: Sequence[Lindbladian],
         samples: Sequence[Lindbladian] | None = None,
     ) -> R:
-        assert isinstance(self.builder, InfluenceBuilder) and isinstance(self.propagator, Propagator)
+        assert isinstance(self.builder, InfluenceBuilder) and isinstance(
+            self.propagator, Propagator
+        )
         limit = memory.current_limit.get() or math.inf
-        memory.require(600 * 4**flavours, limit, f"An impurity of {flavours} flavours", "Use fewer orbitals.")
+        memory.require(
+            600 * 4**flavours, limit, f"An impurity of {flavours} flavours", "Use fewer orbitals."
+        )
         lattice, experience = conserved_charges(moments, flavours), self._experience
-        setting = Setting(flavours, samples or moments, lattice, self.propagator, self._team, limit, self.tol, experience.first_cut)
-        sources = self.baths if isinstance(self.baths, tuple) else [self.baths] * flavours
+        setting = Setting(
+            flavours,
+            samples or moments,
+            lattice,
+            self.propagator,
+            self._team,
+            limit,
+            self.tol,
+            experience.first_cut,
+        )
+        sources = [*self._sources] * (flavours // len(self._sources))
 
         def recorded(linear_map: LinearMap) -> R:
             result = measure(linear_map)
             # An error in Δ acts for as long as the impurity remembers.
             span = result.settings["memory_time"]
-            worst = max((kernel.error for kernel in linear_map.kernels if kernel is not None), default=0.0)
+            worst = max(
+                (kernel.error for kernel in linear_map.kernels if kernel is not None), default=0.0
+            )
             fit = 3 * worst * max(1, linear_map.weakest_rate * span)
             settings = linear_map.settings | result.settings
             settings |= {"tol": self.tol, "propagator": type(self.propagator).__name__}
@@ -267,43 +305,48 @@ def constant_moment(channel: ImpurityChannel) -> Lindbladian:
 
 
 def _best(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
-    """The first result that meets `tol`, or else the best one with a warning."""
+    """The first result that meets `tol`, or else the finest one with a warning."""
     best: R | None = None
-    last: R | None = None
-    reason, misses = "the builder can refine no further", 0
+    reason, errors = "the builder can refine no further", [math.inf]
     try:
         for result, truncation in runs:
             if truncation is None:
                 progress.note(_line(result.settings))
                 return result
-            # Short of three runs, the change from the last one is all there is to go by.
-            change = math.inf if last is None else result._distance(last)
             error = truncation + result._own_error + result._fit_error
-            estimate = error if math.isfinite(truncation) else max(3 * change, 2 * tol)
-            progress.note(_line(result.settings) + (f", error {error:.1e}" if math.isfinite(error) else ""))
-            last, improved = result, best is None or not estimate > (best.error or 0) or not math.isfinite(truncation)
-            misses = 0 if improved else misses + 1
-            if improved or math.isfinite(error):
-                best = attrs.evolve(result, error=estimate)
+            progress.note(
+                _line(result.settings) + (f", error {error:.1e}" if error < math.inf else "")
+            )
             if error <= tol:
                 return attrs.evolve(result, error=error)
-            if misses == _PATIENCE or error > max(tol + truncation, 11 * truncation):
+            if truncation == math.inf:
+                # Short of three runs, the change from the last one is all there is to go by.
+                rough = 1.0 if best is None else min(max(3 * result._distance(best), 2 * tol), 1.0)
+                best = attrs.evolve(result, error=rough)
+                continue
+            best = attrs.evolve(result, error=error)
+            errors.append(error)
+            stalled = min(errors[-_PATIENCE:]) > 0.7 * min(errors[:-_PATIENCE], default=math.inf)
+            if stalled or error > max(tol + truncation, 11 * truncation):
                 reason = "refining no longer lowers it"
+                if result.settings.get("undamped"):
+                    reason = (
+                        "G(t) does not decay, as with a bound state, so its late phase is uncertain"
+                    )
                 break
-    except (MemoryLimitError, ConvergenceError) as error:
-        if best is None or (isinstance(error, ConvergenceError)):
+    except MemoryLimitError as error:
+        if best is None:
             raise
         reason = f"memory ran out. {error}"
     assert best is not None
-    warnings.warn(
-        f"The estimated error is {best.error:.1e}, above tol = {tol:g}: {reason.rstrip('.')}.",
-        AccuracyWarning,
-        stacklevel=4,
-    )
+    message = f"The estimated error is {best.error:.1e}, above tol = {tol:g}: {reason.rstrip('.')}."
+    warnings.warn(message, AccuracyWarning, stacklevel=4)
     return best
 
 
 def _line(settings: dict[str, Any]) -> str:
-    shown = ("cut", "dt", "svd_tol", "bond_dimension", "amplitudes", "iterations", "memory_time", "horizon")
+    shown = ("cut", "dt", "svd_tol", "bond_dimension", "amplitudes", "iterations", "horizon")
     values = {key: settings[key] for key in shown if key in settings}
-    return ", ".join(f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v:,}" for k, v in values.items())
+    return ", ".join(
+        f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v:,}" for k, v in values.items()
+    )

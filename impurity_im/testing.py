@@ -82,13 +82,17 @@ class BuilderContract:
     _bath = LorentzianBath(0.4, 1.5, 0.3, beta=0.0)
 
     def _occupation(self, bath: Any) -> float:
-        solver = Solver(HamiltonianChannel(-0.7 * n(0)), bath, builder=self.subject, tol=self.accuracy)
+        solver = Solver(
+            HamiltonianChannel(-0.7 * n(0)), bath, builder=self.subject, tol=self.accuracy
+        )
         return float(solver.quench([1], [1.0]).expect(n(0))[0])
 
     def test_free_level_matches_one_damped_site(self) -> None:
         hopping = np.sqrt(0.4 * 1.5)
         amplitude = la.expm(-1j * np.array([[-0.7, hopping], [hopping, 0.3 - 1.5j]]))[0, 0]
-        assert_allclose(self._occupation(self._bath), (1 + abs(amplitude) ** 2) / 2, atol=self.accuracy)
+        assert_allclose(
+            self._occupation(self._bath), (1 + abs(amplitude) ** 2) / 2, atol=self.accuracy
+        )
 
     def test_saved_influence_stands_in_for_its_bath(self, tmp_path: Any) -> None:
         self.subject.build(self._bath).save(tmp_path / "influence.h5")
@@ -107,7 +111,12 @@ class PropagatorContract:
         channel, bath = anderson(2.0, -0.6, 0.1, pair_loss=0.3), LorentzianBath(0.4, 1.5, beta=1.0)
         for builder in (BalancedBuilder(1e-4), ITEBDBuilder(0.2, 1e-7)):
             ours, theirs = (
-                Solver(channel, bath, builder=builder, propagator=x).greens_function() for x in (self.subject, None)
+                Solver(channel, bath, builder=builder, propagator=x).greens_function()
+                for x in (self.subject, None)
             )
-            assert_allclose(ours.retarded_time([0.4, 2.0]), theirs.retarded_time([0.4, 2.0]), atol=1e-7)
-            assert_allclose(ours.steady_state.density_matrix, theirs.steady_state.density_matrix, atol=1e-8)
+            assert_allclose(
+                ours.retarded_time([0.4, 2.0]), theirs.retarded_time([0.4, 2.0]), atol=1e-7
+            )
+            assert_allclose(
+                ours.steady_state.density_matrix, theirs.steady_state.density_matrix, atol=1e-8
+            )

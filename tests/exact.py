@@ -1,6 +1,7 @@
 """Exact answers by other methods. Only the operator algebra's matrices come from the package."""
 
 import functools
+import itertools
 
 import numpy as np
 import scipy.linalg as la
@@ -13,7 +14,9 @@ from scipy.special import expit
 def annihilators(count):
     lower, parity, one = np.array([[0.0, 1], [0, 0]]), np.diag([1.0, -1]), np.eye(2)
     return [
-        sp.csr_array(functools.reduce(sp.kron, [parity] * k + [lower] + [one] * (count - k - 1), sp.eye(1)))
+        sp.csr_array(
+            functools.reduce(sp.kron, [parity] * k + [lower] + [one] * (count - k - 1), sp.eye(1))
+        )
         for k in range(count)
     ]
 
@@ -43,7 +46,10 @@ class DampedSites:
         for f, (a, gamma, width, center, filling) in zip(self.d[self.n :], sites, strict=True):
             hop = np.sqrt(gamma * width) * self.d[a].T @ f
             self.h = self.h + center * f.T @ f + hop + hop.T
-            self.jumps += [np.sqrt(2 * width * (1 - filling)) * f, np.sqrt(2 * width * filling) * f.T]
+            self.jumps += [
+                np.sqrt(2 * width * (1 - filling)) * f,
+                np.sqrt(2 * width * filling) * f.T,
+            ]
             self.flows.append(-1j * (hop - hop.T))
 
     def lift(self, operator):
@@ -56,16 +62,23 @@ class DampedSites:
         for jump in self.jumps + [self.lift(x) for x in self.channel.jumps_at(0.0)]:
             sign = -1 if odd and abs(parity @ jump - jump @ parity).max() > 0 else 1
             rate = jump.conj().T @ jump
-            total += sign * sp.kron(jump, jump.conj()) - (sp.kron(rate, one) + sp.kron(one, rate.T)) / 2
+            total += (
+                sign * sp.kron(jump, jump.conj()) - (sp.kron(rate, one) + sp.kron(one, rate.T)) / 2
+            )
         return sp.csr_array(total)
 
     def derivative(self, time, vector):
         def lift(operator):
             return np.kron(operator.matrix(self.n), np.eye(self.extra))
 
-        rho, h = vector.reshape(self.size, -1), self.h.toarray() + lift(self.channel.hamiltonian_at(time))
+        rho, h = (
+            vector.reshape(self.size, -1),
+            self.h.toarray() + lift(self.channel.hamiltonian_at(time)),
+        )
         change = -1j * (h @ rho - rho @ h)
-        for jump in [x.toarray() for x in self.jumps] + [lift(x) for x in self.channel.jumps_at(time)]:
+        for jump in [x.toarray() for x in self.jumps] + [
+            lift(x) for x in self.channel.jumps_at(time)
+        ]:
             rate = jump.conj().T @ jump
             change += jump @ rho @ jump.conj().T - (rate @ rho + rho @ rate) / 2
         return change.ravel()
@@ -80,7 +93,9 @@ class DampedSites:
         for time in sorted({*times, *breaks}):
             if time > now and self.channel.driven:
                 inside = now + 1e-12, time - 1e-12
-                vector = solve_ivp(self.derivative, inside, vector, "DOP853", rtol=1e-8, atol=1e-9).y[:, -1]
+                vector = solve_ivp(
+                    self.derivative, inside, vector, "DOP853", rtol=1e-8, atol=1e-9
+                ).y[:, -1]
             elif time > now:
                 vector = expm_multiply(generator * (time - now), vector)
             found[time], now = vector, time
@@ -100,7 +115,9 @@ class DampedSites:
         return spsolve(sp.csc_array(system), np.eye(1, self.size**2)[0] + 0j).reshape(self.size, -1)
 
     def currents(self, states):
-        return np.stack([np.einsum("ij,...ji->...", x.toarray(), states).real for x in self.flows], -1)
+        return np.stack(
+            [np.einsum("ij,...ji->...", x.toarray(), states).real for x in self.flows], -1
+        )
 
     def retarded_time(self, times):
         result = np.zeros((len(times), self.n, self.n), complex)
@@ -137,7 +154,7 @@ def star(bath, low, high, points=600):
     energies, weights, fillings = [], [], []
     for lead in bath.leads:
         cuts = [low, *([lead.mu] if low < lead.mu < high else []), high]
-        for a, b in zip(cuts[:-1], cuts[1:], strict=True):
+        for a, b in itertools.pairwise(cuts):
             x, w = np.polynomial.legendre.leggauss(points // (len(cuts) - 1))
             angle = np.pi * (x + 1) / 2  # crowds the levels at band edges and at μ
             energy = (a + b) / 2 - (b - a) / 2 * np.cos(angle)

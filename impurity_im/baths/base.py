@@ -27,8 +27,8 @@ class Bath(abc.ABC):
     A new bath defines `spectral_density`. `left + right` is one bath made of two leads.
     """
 
-    beta: float = attrs.field(kw_only=True, converter=by(checks.zero_to_inf))
-    mu: float = attrs.field(kw_only=True, default=0.0, converter=by(checks.finite))
+    beta: float = attrs.field(kw_only=True, validator=by(checks.zero_to_inf))
+    mu: float = attrs.field(kw_only=True, default=0.0, validator=by(checks.finite))
 
     @abc.abstractmethod
     def spectral_density(self, omega: Array) -> Array:
@@ -85,7 +85,7 @@ def same_bath(one: Any, other: Any) -> bool:
         return True
     if not isinstance(one, Bath) or type(one) is not type(other):
         return False
-    if isinstance(one, Leads):
+    if isinstance(one, Leads) and isinstance(other, Leads):
         return len(one.parts) == len(other.parts) and all(map(same_bath, one.parts, other.parts))
     names = {field.name for field in attrs.fields(type(one))}
     names.update(getattr(one, "__dict__", ()), getattr(other, "__dict__", ()))

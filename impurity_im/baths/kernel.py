@@ -63,7 +63,10 @@ def fit_kernel(bath: Bath, tolerance: float) -> Kernel:
     poles, residues, rates, errors = zip(*(_fit(x, tolerance) for x in bath.leads), strict=True)
     thermal = [not isinstance(x, TabulatedBath) or x.occupation is None for x in bath.leads]
     beta, mu = np.array(
-        [(x.beta, x.mu) if ok else (math.nan,) * 2 for x, ok in zip(bath.leads, thermal, strict=True)]
+        [
+            (x.beta, x.mu) if ok else (math.nan,) * 2
+            for x, ok in zip(bath.leads, thermal, strict=True)
+        ]
     ).T
     lead = np.repeat(np.arange(len(poles)), [len(part) for part in poles])
     keep = np.concatenate(residues).any(axis=1)
@@ -172,7 +175,11 @@ class _Samples:
         matrix = np.hstack([rows.real, -rows.imag])
         scale = la.norm(matrix, axis=0)
         target = np.vstack(
-            [self.importance[:, None] * self.panels.values, self.transforms.real, self.transforms.imag]
+            [
+                self.importance[:, None] * self.panels.values,
+                self.transforms.real,
+                self.transforms.imag,
+            ]
         )
         solution = la.lstsq(matrix / scale, target, cond=1e-13, lapack_driver="gelsy")[0]
         solution /= scale[:, None]

@@ -1,6 +1,8 @@
 """The built-in baths."""
 
 import math
+from collections.abc import Sized
+from typing import Any
 
 import attrs
 import numpy as np
@@ -20,11 +22,11 @@ _BY_VALUE = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 class SemicircularBath(Bath):
     """J(ω) = (2 v² / π D²) √(D² − (ω − center)²), of area v² = `coupling`², by default (D/2)²."""
 
-    half_bandwidth: float = attrs.field(converter=by(checks.positive))
+    half_bandwidth: float = attrs.field(validator=by(checks.positive))
     coupling: float | None = attrs.field(
-        default=None, converter=by(checks.optional(checks.non_negative))
+        default=None, validator=by(checks.optional(checks.non_negative))
     )
-    center: float = attrs.field(default=0.0, converter=by(checks.finite))
+    center: float = attrs.field(default=0.0, validator=by(checks.finite))
 
     def spectral_density(self, omega: Array) -> Array:
         width = self.half_bandwidth
@@ -40,9 +42,9 @@ class SemicircularBath(Bath):
 class FlatBath(Bath):
     """J(ω) = (Γ/π) / [(1 + e^{ν(ω − ω_c)}) (1 + e^{−ν(ω + ω_c)})], with ν the `sharpness`."""
 
-    gamma: float = attrs.field(converter=by(checks.non_negative))
-    cutoff: float = attrs.field(converter=by(checks.positive))
-    sharpness: float = attrs.field(default=math.inf, converter=by(checks.positive_or_inf))
+    gamma: float = attrs.field(validator=by(checks.non_negative))
+    cutoff: float = attrs.field(validator=by(checks.positive))
+    sharpness: float = attrs.field(default=math.inf, validator=by(checks.positive_or_inf))
 
     def spectral_density(self, omega: Array) -> Array:
         omega = np.asarray(omega, float)
@@ -60,9 +62,9 @@ class FlatBath(Bath):
 class LorentzianBath(Bath):
     """J(ω) = (Γ/π) W² / ((ω − center)² + W²)."""
 
-    gamma: float = attrs.field(converter=by(checks.non_negative))
-    width: float = attrs.field(converter=by(checks.positive))
-    center: float = attrs.field(default=0.0, converter=by(checks.finite))
+    gamma: float = attrs.field(validator=by(checks.non_negative))
+    width: float = attrs.field(validator=by(checks.positive))
+    center: float = attrs.field(default=0.0, validator=by(checks.finite))
 
     def spectral_density(self, omega: Array) -> Array:
         x = (np.asarray(omega, float) - self.center) / self.width
@@ -72,8 +74,12 @@ class LorentzianBath(Bath):
         return self.center + self.width * np.array([-1.0, 0.0, 1.0])
 
 
-def _column(values: object, name: str) -> Array:
-    if hasattr(values, "__len__") and np.ndim(values) == 1 and len(values) > MAX_TABLE_POINTS:
+def _column(values: Any, name: str) -> Array:
+    if (
+        isinstance(values, Sized)
+        and getattr(values, "shape", None) != ()
+        and len(values) > MAX_TABLE_POINTS
+    ):
         raise InputError(
             f"{name} has {len(values)} points, but the limit is {MAX_TABLE_POINTS}. Thin it out."
         )
@@ -88,13 +94,13 @@ class TabulatedBath(Bath):
     needed. The table is kept in ascending order.
     """
 
-    omega: Array = attrs.field(converter=by(_column), eq=_BY_VALUE, hash=False)
-    density: Array = attrs.field(converter=by(_column), eq=_BY_VALUE, hash=False)
+    omega: Array = attrs.field(validator=by(_column), eq=_BY_VALUE, hash=False)
+    density: Array = attrs.field(validator=by(_column), eq=_BY_VALUE, hash=False)
     occupation: Array | None = attrs.field(
-        default=None, converter=by(checks.optional(_column)), eq=_BY_VALUE, hash=False
+        default=None, validator=by(checks.optional(_column)), eq=_BY_VALUE, hash=False
     )
     beta: float | None = attrs.field(  # type: ignore[assignment]
-        kw_only=True, default=None, converter=by(checks.optional(checks.zero_to_inf))
+        kw_only=True, default=None, validator=by(checks.optional(checks.zero_to_inf))
     )
 
     def __attrs_post_init__(self) -> None:
@@ -140,8 +146,8 @@ class TabulatedBath(Bath):
 class DiscreteBath(Bath):
     """Isolated levels: J(ω) = Σ_k |couplings[k]|² δ(ω − energies[k])."""
 
-    energies: Array = attrs.field(converter=by(checks.real_vector), eq=_BY_VALUE, hash=False)
-    couplings: Array = attrs.field(converter=by(checks.vector), eq=_BY_VALUE, hash=False)
+    energies: Array = attrs.field(validator=by(checks.real_vector), eq=_BY_VALUE, hash=False)
+    couplings: Array = attrs.field(validator=by(checks.vector), eq=_BY_VALUE, hash=False)
 
     def __attrs_post_init__(self) -> None:
         if len(self.energies) != len(self.couplings):

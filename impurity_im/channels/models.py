@@ -68,10 +68,10 @@ def kanamori(
 class AndersonChannel(ImpurityChannel):
     """`anderson` as a class, for the registry."""
 
-    U: float = attrs.field(converter=by(checks.finite))
-    eps: float | None = attrs.field(default=None, converter=by(checks.optional(checks.finite)))
-    field: float = attrs.field(default=0.0, converter=by(checks.finite))
-    pair_loss: float = attrs.field(default=0.0, converter=by(checks.non_negative))
+    U: float = attrs.field(validator=by(checks.finite))
+    eps: float | None = attrs.field(default=None, validator=by(checks.optional(checks.finite)))
+    field: float = attrs.field(default=0.0, validator=by(checks.finite))
+    pair_loss: float = attrs.field(default=0.0, validator=by(checks.non_negative))
 
     driven = False
 

@@ -37,11 +37,15 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
 def parse_operator(text: Any, name: str) -> Operator | Callable[[float], Operator]:
     """An operator, or a function of time if the text holds `t`."""
     if not isinstance(text, str) or len(text) > _MAX_LENGTH:
-        raise InputError(f'{name} must be text of up to {_MAX_LENGTH} characters, such as "2*n(0)*n(1)".')
+        raise InputError(
+            f'{name} must be text of up to {_MAX_LENGTH} characters, such as "2*n(0)*n(1)".'
+        )
     try:
         tree = ast.parse(" ".join(text.split()), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise InputError(f"{name} = {text!r} is not a formula: {getattr(error, 'msg', error)}.") from error
+        raise InputError(
+            f"{name} = {text!r} is not a formula: {getattr(error, 'msg', error)}."
+        ) from error
 
     def at(time: float) -> Operator:
         try:
@@ -51,7 +55,11 @@ def parse_operator(text: Any, name: str) -> Operator | Callable[[float], Operato
 
     at.__qualname__ = text  # which is how a result records a function
     start = at(0.0)
-    return at if any(isinstance(node, ast.Name) and node.id == "t" for node in ast.walk(tree)) else start
+    return (
+        at
+        if any(isinstance(node, ast.Name) and node.id == "t" for node in ast.walk(tree))
+        else start
+    )
 
 
 def _value(node: ast.expr, time: float) -> Any:
@@ -70,4 +78,7 @@ def _value(node: ast.expr, time: float) -> Any:
             if name not in _FUNCTIONS:
                 raise checks.unknown("function", name, _FUNCTIONS)
             return _FUNCTIONS[name](_value(argument, time))
-    raise InputError(f"{ast.unparse(node)!r} is not allowed. Use numbers, + - * / ** and functions of one argument.")
+    raise InputError(
+        f"{ast.unparse(node)!r} is not allowed. Use numbers, + - * / ** and functions of one "
+        "argument."
+    )

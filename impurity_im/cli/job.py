@@ -15,7 +15,15 @@ from ..io.text import read_text
 from ..measure.results import Result
 from ..parallel import Team
 from ..solver import Solver, share_influences
-from .tables import as_table, baths_from, call, channel_from, component_from, lattice_from, mesh_from
+from .tables import (
+    as_table,
+    baths_from,
+    call,
+    channel_from,
+    component_from,
+    lattice_from,
+    mesh_from,
+)
 from .tasks import TASKS, Task
 
 _MAX_JOB_BYTES = 20_000_000
@@ -37,7 +45,9 @@ class Job:
 
         def point(k: int, group: Team) -> Result:
             if self.parameters:
-                values = ", ".join(f"{key} = {values[k]}" for key, values in self.parameters.items())
+                values = ", ".join(
+                    f"{key} = {values[k]}" for key, values in self.parameters.items()
+                )
                 progress.note(f"Point {k + 1} of {len(self.solvers)}: {values}")
             solver = attrs.evolve(self.solvers[k], comm=group)
             solver._experience.built = built
@@ -56,7 +66,10 @@ def read_job(path: Path) -> Job:
         for key in sorted(document.keys() - {"channel", "bath", "solver", "sweep", *TASKS}):
             raise checks.unknown("table", key, ["channel", "bath", "solver", "sweep", *TASKS])
         parameters = _parameters(document.pop("sweep")) if "sweep" in document else {}
-        documents = [_at(document, parameters, k) for k in range(max(map(len, parameters.values()), default=1))]
+        documents = [
+            _at(document, parameters, k)
+            for k in range(max(map(len, parameters.values()), default=1))
+        ]
         solvers, tasks = zip(*(_point(each, path.parent) for each in documents), strict=True)
     except (InputError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{path}: {error}") from error
@@ -67,7 +80,9 @@ def _point(document: dict[str, Any], folder: Path) -> tuple[Solver, Task]:
     names = [name for name in TASKS if name in document]
     if len(names) != 1:
         found = " and ".join(f"[{name}]" for name in names) or "none"
-        raise InputError(f"A job needs one of the tables {', '.join(f'[{x}]' for x in TASKS)}, but has {found}.")
+        raise InputError(
+            f"A job needs one of the tables {', '.join(f'[{x}]' for x in TASKS)}, but has {found}."
+        )
     name, table = names[0], as_table(document[names[0]], names[0])
     for needed in {"channel"} | ({"bath"} if name != "dmft" else set()):
         if needed not in document:
@@ -79,10 +94,17 @@ def _point(document: dict[str, Any], folder: Path) -> tuple[Solver, Task]:
     channel = channel_from(document["channel"], "channel")
     baths = baths_from(document.get("bath", []), lindbladian_at(channel, 0.0).flavours, folder)
 
-    def solver(tol: Any = 1e-3, builder: Any = "balanced", propagator: Any = "numpy", max_memory: Any = None) -> Solver:
+    def solver(
+        tol: Any = 1e-3,
+        builder: Any = "balanced",
+        propagator: Any = "numpy",
+        max_memory: Any = None,
+    ) -> Solver:
         builder = component_from("builder", builder, "solver.builder")
         propagator = component_from("propagator", propagator, "solver.propagator")
-        return Solver(channel, baths, tol=tol, builder=builder, propagator=propagator, max_memory=max_memory)
+        return Solver(
+            channel, baths, tol=tol, builder=builder, propagator=propagator, max_memory=max_memory
+        )
 
     return call(solver, document.get("solver", {}), "solver"), call(TASKS[name], table, name)
 

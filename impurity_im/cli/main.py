@@ -34,12 +34,19 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser(
         "run",
         help="run a job file",
-        description="Run a job file, and write result.h5, table.txt and plot.png. Under mpiexec, the ranks share the work.",
+        description="Run a job file, and write result.h5, table.txt and plot.png. "
+        "Under mpiexec, the ranks share the work.",
     )
-    run.add_argument("job", type=Path, metavar="JOB.toml", help="the job, such as examples/kondo_peak.toml")
-    run.add_argument("--output", type=Path, metavar="DIR", help="the folder for the files (default: results/JOB)")
+    run.add_argument(
+        "job", type=Path, metavar="JOB.toml", help="the job, such as examples/kondo_peak.toml"
+    )
+    run.add_argument(
+        "--output", type=Path, metavar="DIR", help="the folder for the files (default: results/JOB)"
+    )
     run.add_argument("--quiet", action="store_true", help="show no progress")
-    commands.add_parser("plugins", help="list the baths, channels, builders and propagators that jobs can name")
+    commands.add_parser(
+        "plugins", help="list the baths, channels, builders and propagators that jobs can name"
+    )
     return parser
 
 
@@ -75,7 +82,13 @@ def _run(path: Path, folder: Path, team: Team) -> None:
             print(as_text(summary(job, reports), digits=6), end="")
         else:
             for name, value in reports[0].numbers.items():
-                shown = value if isinstance(value, bool) else f"{value:.2g}" if name == "error" else f"{value:.6g}"
+                shown = (
+                    value
+                    if isinstance(value, bool)
+                    else f"{value:.2g}"
+                    if name == "error"
+                    else f"{value:.6g}"
+                )
                 print(f"{name:<24}{'not estimated' if np.isnan(value) else shown}")
         names = write_output(job, results, reports, folder)
         for checkpoint, result in zip(job.checkpoints(folder), results, strict=True):
@@ -91,7 +104,10 @@ def _require_writable(folder: Path) -> None:
     """Find out now, and not after an hour's work."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"The output folder {folder} cannot be written: {nearest} is not a folder that you may write in.")
+        raise InputError(
+            f"The output folder {folder} cannot be written: {nearest} is not a folder that you "
+            "may write in."
+        )
 
 
 def _plugins() -> int:
@@ -121,7 +137,10 @@ class _Progress(logging.Handler):
             print(record.getMessage(), file=sys.stderr, flush=True)
             return
         if self._bar is None:
-            self._bar, self._label = tqdm(desc=label, total=total, leave=False, disable=None, unit=""), label
+            self._bar, self._label = (
+                tqdm(desc=label, total=total, leave=False, disable=None, unit=""),
+                label,
+            )
         self._bar.update(round(done) - self._bar.n)
 
     def close_bar(self) -> None:

@@ -24,7 +24,9 @@ T = TypeVar("T")
 
 def as_table(value: Any, where: str) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise InputError(f"{where} = {value!r}, but it must be a table: write [{where}] above its keys.")
+        raise InputError(
+            f"{where} = {value!r}, but it must be a table: write [{where}] above its keys."
+        )
     return dict(value)
 
 
@@ -47,8 +49,12 @@ def call(function: Callable[..., T], table: Any, where: str, *fixed: Any) -> T:
 
 def _type_of(kind: str, table: dict[str, Any], where: str) -> Any:
     if not isinstance(name := table.pop("type", None), str):
-        near = "".join(f" Is {key!r} meant for it?" for key in table if sorted(key.lower()) == sorted("type"))
-        raise InputError(f"[{where}] needs the key 'type', with a name that `impurity-im plugins` lists.{near}")
+        near = "".join(
+            f" Is {key!r} meant for it?" for key in table if sorted(key.lower()) == sorted("type")
+        )
+        raise InputError(
+            f"[{where}] needs the key 'type', with a name that `impurity-im plugins` lists.{near}"
+        )
     return lookup(kind, name)
 
 
@@ -64,7 +70,11 @@ def channel_from(value: Any, where: str) -> ImpurityChannel:
     for key, parameter in inspect.signature(cls).parameters.items():
         if key in table and "Operator" in str(parameter.annotation):
             name, text = f"{where}.{key}", table[key]
-            table[key] = [parse_operator(x, name) for x in text] if isinstance(text, list) else parse_operator(text, name)
+            table[key] = (
+                [parse_operator(x, name) for x in text]
+                if isinstance(text, list)
+                else parse_operator(text, name)
+            )
     return call(cls, table, where)
 
 
@@ -88,8 +98,13 @@ def baths_from(value: Any, flavours: int, folder: Path) -> list[Bath | None]:
         where = f"bath.{k}" if isinstance(value, list) else "bath"
         table = as_table(entry, where)
         chosen = table.pop("flavours", list(range(flavours)))
-        if not isinstance(chosen, list) or any(type(a) is not int or not 0 <= a < flavours for a in chosen):
-            raise InputError(f"[{where}] flavours = {chosen!r}, but it must list flavours from 0 to {flavours - 1}.")
+        if not isinstance(chosen, list) or any(
+            type(a) is not int or not 0 <= a < flavours for a in chosen
+        ):
+            raise InputError(
+                f"[{where}] flavours = {chosen!r}, but it must list flavours from 0 to "
+                f"{flavours - 1}."
+            )
         lead = _lead(table, where, folder)
         for a in set(chosen):
             baths[a] = lead if (earlier := baths[a]) is None else earlier + lead
@@ -102,7 +117,9 @@ def lattice_from(value: Any, where: str, folder: Path) -> BetheLattice | Tabulat
         path = _path(table.pop("file"), where, folder)
         call(lambda type="tabulated": None, table, where)
         if (columns := read_table(path).values).shape[1] != 2:
-            raise InputError(f"{path} has {columns.shape[1]} columns, but a density of states has two.")
+            raise InputError(
+                f"{path} has {columns.shape[1]} columns, but a density of states has two."
+            )
         return TabulatedLattice(*columns.T)
     classes: dict[str, Any] = {"bethe": BetheLattice, "tabulated": TabulatedLattice}
     if (name := str(table.pop("type", "bethe"))) not in classes:

@@ -37,7 +37,10 @@ def _observable(text: Any, name: str) -> Operator:
 
 
 def _observables(texts: Any, name: str) -> dict[str, Operator]:
-    return {str(text).replace(" ", ""): _observable(text, name) for text in (texts if isinstance(texts, list) else [texts])}
+    return {
+        str(text).replace(" ", ""): _observable(text, name)
+        for text in (texts if isinstance(texts, list | dict) else [texts])
+    }
 
 
 def _state_values(state: StateResult, observables: dict[str, Operator]) -> dict[str, Any]:
@@ -47,11 +50,17 @@ def _state_values(state: StateResult, observables: dict[str, Operator]) -> dict[
         values["n[0·1]"] = state.expect(n(0) * n(1))
     for text, operator in observables.items():
         value = state.expect(operator)
-        parts = {text: value} if np.isrealobj(value) else {f"Re:{text}": value.real, f"Im:{text}": value.imag}
+        parts = (
+            {text: value}
+            if np.isrealobj(value)
+            else {f"Re:{text}": value.real, f"Im:{text}": value.imag}
+        )
         values |= {f"observable[{label}]": part for label, part in parts.items()}
     if state._currents is not None and state._leads.max() > 1:
         for lead in range(state._leads.max()):
-            values[f"current[lead{lead}]"] = sum(state.current(a, lead) for a in np.flatnonzero(state._leads > lead))
+            values[f"current[lead{lead}]"] = sum(
+                state.current(a, lead) for a in range(flavours) if state._leads[a] > lead
+            )
     return values
 
 
@@ -67,7 +76,7 @@ class Task(abc.ABC):
 @attrs.frozen(kw_only=True)
 class SteadyStateTask(Task):
     method: str = "krylov"
-    observables: dict[str, Operator] = attrs.field(factory=list, converter=by(_observables))  # type: ignore[assignment]
+    observables: dict[str, Operator] = attrs.field(factory=dict, validator=by(_observables))
 
     def run(self, solver: Solver, checkpoint: Path) -> Result:
         return solver.steady_state(self.method)
@@ -82,49 +91,69 @@ def _initial(value: Any, name: str) -> Any:
 
 @attrs.frozen(kw_only=True)
 class QuenchTask(Task):
-    initial: Any = attrs.field(converter=by(_initial))
-    times: Array = attrs.field(converter=by(mesh_from))
-    observables: dict[str, Operator] = attrs.field(factory=list, converter=by(_observables))  # type: ignore[assignment]
+    initial: Any = attrs.field(validator=by(_initial))
+    times: Array = attrs.field(validator=by(mesh_from))
+    observables: dict[str, Operator] = attrs.field(factory=dict, validator=by(_observables))
 
     def run(self, solver: Solver, checkpoint: Path) -> Result:
         return solver.quench(self.initial, self.times)
 
     def report(self, result: StateResult) -> Report:
         curves = _state_values(result, self.observables)
-        return Report({f"final {name}": curve[-1] for name, curve in curves.items()}, {"t": self.times} | curves)
+        return Report(
+            {f"final {name}": curve[-1] for name, curve in curves.items()},
+            {"t": self.times} | curves,
+        )
 
 
 @attrs.frozen(kw_only=True)
 class RelaxationTask(Task):
-    observable: Operator = attrs.field(converter=by(_observable))
+    observable: Operator = attrs.field(validator=by(_observable))
     initial: Any
-    times: Array | None = attrs.field(default=None, converter=by(checks.optional(mesh_from)))
+    times: Array | None = attrs.field(default=None, validator=by(checks.optional(mesh_from)))
 
     def run(self, solver: Solver, checkpoint: Path) -> Result:
         return solver.relaxation(self.observable, self.initial)
 
     def report(self, result: Any) -> Report:
-        rate, weight = (result.rates[0], abs(result.weights[0])) if len(result.rates) else (math.inf, 0.0)
-        numbers = {"rate[slowest]": rate, "rate[gap]": result.spectral_gap, "weight[slowest]": weight}
-        times = result.valid_from + np.linspace(0, max(5 / rate, result.valid_from), 201) if self.times is None else self.times
+        rate, weight = (
+            (result.rates[0], abs(result.weights[0])) if len(result.rates) else (math.inf, 0.0)
+        )
+        numbers = {
+            "rate[slowest]": rate,
+            "rate[gap]": result.spectral_gap,
+            "weight[slowest]": weight,
+        }
+        times = (
+            result.valid_from + np.linspace(0, max(5 / rate, result.valid_from), 201)
+            if self.times is None
+            else self.times
+        )
         numbers["steady value"] = np.real(result.steady_value)
         return Report(numbers, {"t": times, "prediction": np.real(result.predict(times))})
 
 
 @attrs.frozen(kw_only=True)
 class SpectrumTask(Task):
-    omega: Array = attrs.field(converter=by(mesh_from))
-    triqs: bool = attrs.field(default=False, converter=by(checks.flag))
+    omega: Array = attrs.field(validator=by(mesh_from))
+    triqs: bool = attrs.field(default=False, validator=by(checks.flag))
 
     def run(self, solver: Solver, checkpoint: Path) -> Result:
         return solver.greens_function()
 
     def report(self, result: GreensFunction) -> Report:
         fermi = result._mu if math.isfinite(result._mu) else 0.0
-        numbers = {f"πA({fermi:g})[{a}]": np.pi * x for a, x in enumerate(result.spectral([fermi])[0])}
+        numbers = {
+            f"πA({fermi:g})[{a}]": np.pi * x for a, x in enumerate(result.spectral([fermi])[0])
+        }
         if 0 < result._beta < math.inf:
-            numbers |= {f"Im G(iω₀)[{a}]": x.imag for a, x in enumerate(np.diagonal(result.matsubara(1)[0]))}
-        spectral, sigma = result.spectral(self.omega), np.einsum("wii->wi", result.self_energy(self.omega))
+            numbers |= {
+                f"Im G(iω₀)[{a}]": x.imag for a, x in enumerate(np.diagonal(result.matsubara(1)[0]))
+            }
+        spectral, sigma = (
+            result.spectral(self.omega),
+            np.einsum("wii->wi", result.self_energy(self.omega)),
+        )
         curves = {"ω": self.omega}
         for name, values in (("A", spectral), ("ReΣ", sigma.real), ("ImΣ", sigma.imag)):
             curves |= {f"{name}[{a}]": column for a, column in enumerate(values.T)}
@@ -134,17 +163,28 @@ class SpectrumTask(Task):
 @attrs.frozen(kw_only=True)
 class DMFTTask(SpectrumTask):
     lattice: Any
-    beta: float = attrs.field(converter=by(checks.zero_to_inf))
+    beta: float = attrs.field(validator=by(checks.zero_to_inf))
     mu: float = 0.0
     filling: float | None = None
     mixing: float = 1.0
     max_iterations: int = 50
 
     def run(self, solver: Solver, checkpoint: Path) -> Result:
-        own = {name: getattr(self, name) for name in ("beta", "mu", "filling", "mixing", "max_iterations")}
-        shared = {name: getattr(solver, name) for name in ("tol", "builder", "propagator", "comm", "max_memory")}
+        own = {
+            name: getattr(self, name)
+            for name in ("beta", "mu", "filling", "mixing", "max_iterations")
+        }
+        shared = {
+            name: getattr(solver, name)
+            for name in ("tol", "builder", "propagator", "comm", "max_memory")
+        }
         return dmft.run(
-            self.lattice, solver.channel, checkpoint=checkpoint, progress=progress.note, **own, **shared
+            self.lattice,
+            solver.channel,
+            checkpoint=checkpoint,
+            progress=progress.note,
+            **own,
+            **shared,
         )
 
     def report(self, result: Any) -> Report:

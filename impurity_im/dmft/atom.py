@@ -20,7 +20,9 @@ def atomic_greens_function(moment: Lindbladian, flavours: int, beta: float) -> G
     population = np.exp(-beta * excess) if beta < math.inf else 1.0 * (excess < 1e-12 * scale)
     population /= population.sum()
     d = np.array([states.conj().T @ c(a).matrix(flavours) @ states for a in range(flavours)])
-    before, after = np.nonzero((abs(d).max(axis=0) > 1e-9) & (population[:, None] + population > 1e-16))
+    before, after = np.nonzero(
+        (abs(d).max(axis=0) > 1e-9) & (population[:, None] + population > 1e-16)
+    )
     elements, poles = d[:, before, after].T, energies[after] - energies[before]
     weights = elements[:, :, None] * elements[:, None].conj()
     total = population[before] + population[after]
@@ -38,7 +40,9 @@ def atomic_greens_function(moment: Lindbladian, flavours: int, beta: float) -> G
         error=0.0,
     )
     functions, levels = ExponentialSum(poles, amplitudes), one_body(moment, flavours)
-    return GreensFunction(steady_state=steady, functions=functions, levels=levels, beta=beta, mu=0.0, error=0.0)
+    return GreensFunction(
+        steady_state=steady, functions=functions, levels=levels, beta=beta, mu=0.0, error=0.0
+    )
 
 
 def on_mesh(greens: GreensFunction, omega: Array) -> Array:
@@ -50,4 +54,6 @@ def on_mesh(greens: GreensFunction, omega: Array) -> Array:
         principal = np.where(abs(distance) > 1e-9 * np.ptp(points), 1 / distance, 0)
     position = np.interp(poles, points, np.arange(len(points)), left=-2, right=-2)
     share = np.maximum(1 - abs(np.arange(len(points))[:, None] - position), 0)
-    return np.tensordot(principal - 1j * np.pi * share / np.gradient(points)[:, None], weights, 1)[place]
+    return np.tensordot(principal - 1j * np.pi * share / np.gradient(points)[:, None], weights, 1)[
+        place
+    ]

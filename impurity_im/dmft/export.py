@@ -22,9 +22,16 @@ def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> 
     """
     greens = getattr(result, "greens_function", result)
     if not isinstance(greens, GreensFunction):
-        raise InputError(f"result is a {type(result).__name__}, but only Green's functions can be written for TRIQS.")
+        raise InputError(
+            f"result is a {type(result).__name__}, but only Green's functions can be written for "
+            "TRIQS."
+        )
     if isinstance(result, DMFTResult) and omega is None:
-        mesh, real, imaginary = result.omega, [result.G_w, result.Sigma_w], [result.G_iw, result.Sigma_iw]
+        mesh, real, imaginary = (
+            result.omega,
+            [result.G_w, result.Sigma_w],
+            [result.G_iw, result.Sigma_iw],
+        )
     elif omega is None:
         raise InputError("omega is missing: give the real frequencies at which to write G and Σ.")
     else:

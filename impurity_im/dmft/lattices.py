@@ -17,7 +17,7 @@ _MOST_POINTS = 4001
 class BetheLattice:
     """A semicircular density of states, for which Δ = (half_bandwidth / 2)² G."""
 
-    half_bandwidth: float = attrs.field(default=1.0, converter=by(checks.positive))
+    half_bandwidth: float = attrs.field(default=1.0, validator=by(checks.positive))
 
     @property
     def _moments(self) -> tuple[float, float, float]:
@@ -31,10 +31,10 @@ class BetheLattice:
 
 @attrs.frozen(eq=False)
 class TabulatedLattice:
-    """A density of states that is linear between the points of any mesh. It need not be normalised."""
+    """A density of states of any norm, linear between the points of any mesh."""
 
-    energies: Array = attrs.field(converter=by(checks.real_vector))
-    density: Array = attrs.field(converter=by(checks.real_vector))
+    energies: Array = attrs.field(validator=by(checks.real_vector))
+    density: Array = attrs.field(validator=by(checks.real_vector))
     _table: tuple[Array, Array] = attrs.field(init=False, repr=False, metadata={"transient": True})
 
     def __attrs_post_init__(self) -> None:
@@ -59,18 +59,29 @@ class TabulatedLattice:
     @property
     def _moments(self) -> tuple[float, float, float]:
         mean, (x, y) = self._moment(1, 0.0), self._table
-        return mean, self._moment(2, mean), float(abs(x[np.convolve(y, np.ones(3))[1:-1] > 0] - mean).max())
+        return (
+            mean,
+            self._moment(2, mean),
+            float(abs(x[np.convolve(y, np.ones(3))[1:-1] > 0] - mean).max()),
+        )
 
     def _hybridization(self, zeta: Array) -> Array:
         """Δ less its constant, for ζ counted from the band's mean."""
         mean, variance, reach = self._moments
         x, y = self._table
         wide = np.diff(x) > 0
-        low, width, start, rise = x[:-1][wide] - mean, np.diff(x)[wide], y[:-1][wide], np.diff(y)[wide]
+        low, width, start, rise = (
+            x[:-1][wide] - mean,
+            np.diff(x)[wide],
+            y[:-1][wide],
+            np.diff(y)[wide],
+        )
 
         def local(z: Any) -> Array:
             offset = z[:, None] - low
-            return ((start + rise * offset / width) * np.log(offset / (offset - width)) - rise).sum(axis=1)
+            return ((start + rise * offset / width) * np.log(offset / (offset - width)) - rise).sum(
+                axis=1
+            )
 
         # Far away, ζ − 1/G loses its digits, and the continued fraction takes over.
         near = abs(zeta) < 30 * reach

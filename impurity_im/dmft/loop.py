@@ -25,7 +25,7 @@ from ..measure.steady import SteadyState
 from ..parallel import team_of
 from ..solver import checked_channel, constant_moment
 from ..storage import PathLike, Savable, describe, load, same_description
-from .facade import DMFTSolver, checked_mesh
+from .facade import SHARED_OPTIONS, DMFTSolver, checked_mesh
 from .lattices import BetheLattice, TabulatedLattice
 
 _HISTORY = 4  # iterations that Anderson's mixing remembers
@@ -34,7 +34,7 @@ _LOOSEST = 2e-2
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Loop(Result):
-    """The last iteration of a DMFT loop. `error` adds the distance to the fixed point to the solver's.
+    """A DMFT loop's last iteration. `error` includes the distance from the fixed point.
 
     `density` is the J(ω) that it solved, on `omega` and for each flavour. `changes` holds each
     iteration's estimated distance from the fixed point.
@@ -61,7 +61,8 @@ class Loop(Result):
 
     def _summary(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"{state} after {self.iterations} iterations, mu = {self.mu:.6g}, {self.steady_state._summary()}"
+        state += f" after {self.iterations} iterations"
+        return f"{state}, mu = {self.mu:.6g}, {self.steady_state._summary()}"
 
 
 @attrs.frozen(eq=False)
@@ -102,48 +103,96 @@ def run(
     it. `progress` prints a line for each iteration, or takes it. `options` go to `DMFTSolver`.
     """
     if not isinstance(lattice, BetheLattice | TabulatedLattice):
-        raise InputError(f"lattice is a {type(lattice).__name__}, but it must be a BetheLattice or a TabulatedLattice.")
+        raise InputError(
+            f"lattice is a {type(lattice).__name__}, but it must be a BetheLattice or a "
+            "TabulatedLattice."
+        )
     moment = constant_moment(checked_channel(channel, "channel"))
     if not moment.is_closed:
-        raise InputError("The channel has jumps, but this loop is for equilibrium. Use DMFTSolver in a loop of your own.")
-    mu, mixing, tol = checks.finite(mu, "mu"), checks.positive(mixing, "mixing"), checks.fraction(tol, "tol")
+        raise InputError(
+            "The channel has jumps, but this loop is for equilibrium. Use DMFTSolver in a loop "
+            "of your own."
+        )
+    mu, mixing, tol = (
+        checks.finite(mu, "mu"),
+        checks.positive(mixing, "mixing"),
+        checks.fraction(tol, "tol"),
+    )
     max_iterations, flavours = checks.count(max_iterations, "max_iterations"), moment.flavours
     if mixing > 1:
         raise InputError(f"mixing = {mixing}, but it must be above 0 and at most 1.")
     if filling is not None and not 0 < checks.finite(filling, "filling") < flavours:
         raise InputError(f"filling = {filling}, but it must lie between 0 and {flavours}.")
-    for name in options.keys() - {"builder", "propagator", "comm", "max_memory"}:
-        raise checks.unknown("argument", name, [*run.__kwdefaults__, "builder", "propagator", "comm", "max_memory"])  # type: ignore[misc]
-    mesh = _default_mesh(lattice, moment, mu) if omega is None else np.unique(checked_mesh(omega, "omega"))
+    for name in options.keys() - set(SHARED_OPTIONS):
+        raise checks.unknown("argument", name, [*(run.__kwdefaults__ or ()), *SHARED_OPTIONS])
+    mesh = (
+        _default_mesh(lattice, moment, mu)
+        if omega is None
+        else np.unique(checked_mesh(omega, "omega"))
+    )
     team = team_of(options.pop("comm", None))
     solver = DMFTSolver([("all", flavours)], beta, mesh, tol, comm=team, **options)
     problem = _Problem(lattice, moment, solver, filling)
-    model = describe({"lattice": lattice, "channel": channel, "beta": solver.beta, "mu": mu, "filling": filling, "omega": mesh})
-    state = team.on_first(lambda: _resumed(checkpoint, model)) or _Checkpoint(model, problem.first_point(mu), [], [], [])
-    report = progress if callable(progress) else lambda line: print(line, file=sys.stderr, flush=True)
+    model = describe(
+        {
+            "lattice": lattice,
+            "channel": channel,
+            "beta": solver.beta,
+            "mu": mu,
+            "filling": filling,
+            "omega": mesh,
+        }
+    )
+    state = team.on_first(lambda: _resumed(checkpoint, model)) or _Checkpoint(
+        model, problem.first_point(mu), [], [], []
+    )
+    report = (
+        progress if callable(progress) else lambda line: print(line, file=sys.stderr, flush=True)
+    )
 
     while True:
         # While Δ still moves a lot, a loose solve tells just as well where it goes.
         loose = min(state.changes, default=1.0) / 4
-        accuracy = tol if loose < 2 * tol or len(state.changes) + 1 >= max_iterations else max(min(loose, _LOOSEST), tol)
+        accuracy = (
+            tol
+            if loose < 2 * tol or len(state.changes) + 1 >= max_iterations
+            else max(min(loose, _LOOSEST), tol)
+        )
         solver._experience.first_cut, solver._experience.horizon = state.first_cut, state.horizon
         greens, residual = problem.iterate(state.point, accuracy)
-        points, residuals = [*state.points, state.point][-_HISTORY:], [*state.residuals, residual][-_HISTORY:]
+        points, residuals = (
+            [*state.points, state.point][-_HISTORY:],
+            [*state.residuals, residual][-_HISTORY:],
+        )
         step = problem.anderson_step(points, residuals, mixing)
         changes = [*state.changes, max(problem.size(residual), problem.size(step))]
         converged = changes[-1] <= tol and accuracy == tol and (greens.error or 0) <= tol
         if progress and team.rank == 0:
             electrons = greens.steady_state._occupations.sum()
-            report(f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, mu {state.point[-1]:.5f}, filling {electrons:.5f}")
+            report(
+                f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, mu "
+                f"{state.point[-1]:.5f}, filling {electrons:.5f}"
+            )
         if converged or len(changes) >= max_iterations:
             break
         learnt = solver._experience
-        state = _Checkpoint(model, problem.allowed(state.point + step), points, residuals, changes, learnt.first_cut, learnt.horizon)
+        state = _Checkpoint(
+            model,
+            problem.allowed(state.point + step),
+            points,
+            residuals,
+            changes,
+            learnt.first_cut,
+            learnt.horizon,
+        )
         if checkpoint is not None:
             team.on_first(lambda state=state: state.save(checkpoint))  # type: ignore[misc]
 
     if not converged:
-        message = f"DMFT has not converged after {len(changes)} iterations: the change is {changes[-1]:.1e}, above tol = {tol:g}."
+        message = (
+            f"DMFT has not converged after {len(changes)} iterations: "
+            f"the change is {changes[-1]:.1e}, and tol = {tol:g}."
+        )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return Loop(
         converged=bool(converged),
@@ -163,11 +212,15 @@ def _resumed(path: PathLike | None, model: dict[str, Any]) -> _Checkpoint | None
         return None
     state = load(path)
     if not isinstance(state, _Checkpoint) or not same_description(state.model, model):
-        raise InputError(f"{path} is not a checkpoint of this DMFT loop. Remove it, or name another file.")
+        raise InputError(
+            f"{path} is not a checkpoint of this DMFT loop. Remove it, or name another file."
+        )
     return state
 
 
-def _default_mesh(lattice: BetheLattice | TabulatedLattice, moment: Lindbladian, mu: float) -> Array:
+def _default_mesh(
+    lattice: BetheLattice | TabulatedLattice, moment: Lindbladian, mu: float
+) -> Array:
     """Fine at the Fermi level, and reaching well past the Hubbard bands."""
     mean, _, reach = lattice._moments
     energies = np.concatenate([energy for energy, _ in transitions(moment, moment.flavours)])
@@ -202,7 +255,11 @@ class _Problem:
             level = center + mean - mu
             if spread:
                 level = float(np.clip(level, -reach / 2, reach / 2))
-            densities.append(self._density(omega - level - spread * omega / (omega**2 - reach**2 + 1j * reach * omega)))
+            densities.append(
+                self._density(
+                    omega - level - spread * omega / (omega**2 - reach**2 + 1j * reach * omega)
+                )
+            )
         return np.r_[self._symmetric(np.array(densities)).ravel(), mu]
 
     def _symmetric(self, densities: Array) -> Array:
@@ -218,7 +275,10 @@ class _Problem:
         omega, mu, flavours = self.solver.omega, point[-1], self.moment.flavours
         mean, _, reach = self.lattice._moments
         hamiltonian = self.moment.hamiltonian + (mean - mu) * sum(n(a) for a in range(flavours))
-        baths = [TabulatedBath(omega, density, beta=self.solver.beta) for density in self.densities(point)]
+        baths = [
+            TabulatedBath(omega, density, beta=self.solver.beta)
+            for density in self.densities(point)
+        ]
         greens = self.solver._greens_function(HamiltonianChannel(hamiltonian), baths, tol)
         local = greens._levels + greens.self_energy(omega)
         diagonal = np.einsum("wii->iw", local)

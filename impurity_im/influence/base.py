@@ -45,7 +45,9 @@ class Influence(Savable, abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def _refine(cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]) -> Refinement[R]:
+    def _refine(
+        cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]
+    ) -> Refinement[R]:
         """Run `measure` on the map of these influences, one or None for each flavour."""
 
 
@@ -62,7 +64,7 @@ class InfluenceBuilder(abc.ABC):
         """The influence of `bath` on one flavour."""
 
     def _first_choice(self, tol: float) -> "InfluenceBuilder | None":
-        """The builder whose influences a solver asks for first, unless that depends on the channel."""
+        """The builder that a solver will run first, unless that depends on the channel."""
         return self
 
     def _refine(self, baths: "Baths", setting: Setting, measure: Measure[R]) -> Refinement[R]:
@@ -91,9 +93,11 @@ class Baths:
     team: Team
     built: Built
 
-    def influences(self, builder: InfluenceBuilder) -> list[Influence | None]:
+    def influences(self, builder: InfluenceBuilder) -> list[Any]:
         def find(bath: Bath) -> Influence | None:
-            return next((x for b, old, x in self.built if b == builder and same_bath(old, bath)), None)
+            return next(
+                (x for b, old, x in self.built if b == builder and same_bath(old, bath)), None
+            )
 
         def build(bath: Bath) -> Influence:
             if not isinstance(influence := builder.build(bath), Influence):

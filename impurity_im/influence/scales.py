@@ -70,7 +70,9 @@ def window(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> 
         return Window(0.0, 1.0)
     points, weights = [], []
     for moment in moments:
-        for kernel, (energy, weight) in zip(kernels, transitions(moment, len(kernels)), strict=True):
+        for kernel, (energy, weight) in zip(
+            kernels, transitions(moment, len(kernels)), strict=True
+        ):
             if kernel is not None and kernel.rate:
                 steps = _steps(kernel)
                 points += [energy, steps]

@@ -40,7 +40,7 @@ def read_hybridization(
 
     `convention` says what a table's columns hold: "density", "minus-im", "im" or "re-im".
     `column` picks a flavour, counted from 0: a column after ω, a pair for "re-im", or an index in a
-    TRIQS block. `group` and `block` pick the TRIQS function. Flavours that are equal need no choice.
+    TRIQS block. `group` and `block` pick the TRIQS function. Equal flavours need no choice.
     """
     beta, mu = checks.zero_to_inf(beta, "beta"), checks.finite(mu, "mu")
     column = checks.optional(checks.whole)(column, "column")
@@ -50,12 +50,17 @@ def read_hybridization(
         raise checks.unknown("convention", convention, CONVENTIONS)
     if not _is_hdf5(path):
         if group is not None or block is not None:
-            raise InputError(f"{path} is a text table, which has no group or block. Choose a column.")
+            raise InputError(
+                f"{path} is a text table, which has no group or block. Choose a column."
+            )
         omega, density = _from_table(path, convention, column)
     elif convention in (None, "re-im"):
         omega, density = _from_triqs(path, group, block, column)
     else:
-        raise InputError(f"convention = {convention!r}, but {path} is a TRIQS file, which holds Δ itself. Leave it out.")
+        raise InputError(
+            f"convention = {convention!r}, but {path} is a TRIQS file, which holds Δ itself. "
+            "Leave it out."
+        )
     return TabulatedBath(omega, density, beta=beta, mu=mu)
 
 
@@ -73,21 +78,28 @@ def _from_table(path: PathLike, convention: str | None, column: int | None) -> t
     paired = convention in (None, "re-im")
     _refuse_matsubara(path, omega, values[:, -1])
     if table.is_complex and not paired:
-        raise InputError(f"convention = {convention!r}, but {path} holds complex numbers. Leave it out.")
+        raise InputError(
+            f"convention = {convention!r}, but {path} holds complex numbers. Leave it out."
+        )
     if convention is None and values.shape[1] != 2 and not table.is_complex:
         raise InputError(
             f"{path} has {values.shape[1] + 1} columns, which codes fill in different ways. Pass a "
-            'convention: "density" for J = −Im Δ/π, "minus-im" for −Im Δ, "im" for Im Δ, or "re-im" for pairs.'
+            'convention: "density" for J = −Im Δ/π, "minus-im" for −Im Δ, "im" for Im Δ, or '
+            '"re-im" for pairs.'
         )
     if paired and values.shape[1] % 2:
         raise InputError(
-            f'{table.where(0)}: "re-im" needs a pair for each flavour, but there are {values.shape[1]} columns after ω.'
+            f'{table.where(0)}: "re-im" needs a pair for each flavour, but there are '
+            f"{values.shape[1]} columns after ω."
         )
     steps = np.sign(np.diff(omega))
-    if (turns := np.flatnonzero(steps * np.sign(np.median(steps) or omega[-1] - omega[0]) < 0)).size:
+    if (
+        turns := np.flatnonzero(steps * np.sign(np.median(steps) or omega[-1] - omega[0]) < 0)
+    ).size:
         row = turns[0] + 1
         raise InputError(
-            f"{table.where(row)}: ω = {omega[row]:.6g} follows {omega[row - 1]:.6g}, but the mesh must "
+            f"{table.where(row)}: ω = {omega[row]:.6g} follows {omega[row - 1]:.6g}, but the "
+            "mesh must "
             "run one way. If the file holds several tables, split it."
         )
     columns = dict(enumerate((values[:, 1::2] if paired else values).T))
@@ -106,12 +118,15 @@ def _refuse_matsubara(path: PathLike, omega: Array, last: Array) -> None:
     slow = abs(last[far] * omega[far]) > 0.8 * abs(last[middle] * omega[middle]) > 0
     if odd and slow and (omega.min() > 0 or np.allclose(last, -last[::-1])):
         raise InputError(
-            f"{path} looks like a table on the Matsubara axis, at beta = {np.pi / first:.6g}, but Δ is "
+            f"{path} looks like a table on the Matsubara axis, at beta = {np.pi / first:.6g}, "
+            "but Δ is "
             "needed on the real axis. From eDMFT, take Delta.imp or Ac.inp in place of Delta.inp."
         )
 
 
-def _from_triqs(path: PathLike, group: str | None, block: str | None, column: int | None) -> tuple[Array, Array]:
+def _from_triqs(
+    path: PathLike, group: str | None, block: str | None, column: int | None
+) -> tuple[Array, Array]:
     group, blocks = read_real_axis(path, group)
     values = _choose(path, "block", block, {name: values for name, (_, values) in blocks.items()})
     block = block or next(iter(blocks))
@@ -125,9 +140,15 @@ def _choose(source: PathLike, kind: str, choice: Any, options: Mapping[Any, Arra
     first = next(iter(options.values()))
     if choice is None:
         size = 1e-8 * abs(first).max()
-        if all(x.shape == first.shape and np.allclose(x, first, rtol=0, atol=size, equal_nan=True) for x in options.values()):
+        if all(
+            x.shape == first.shape and np.allclose(x, first, rtol=0, atol=size, equal_nan=True)
+            for x in options.values()
+        ):
             return first
-        raise InputError(f"{source} holds flavours that differ. Choose a {kind} from: {', '.join(map(str, options))}.")
+        raise InputError(
+            f"{source} holds flavours that differ. Choose a {kind} from: "
+            f"{', '.join(map(str, options))}."
+        )
     if choice not in options:
         raise InputError(f"{source}: {checks.unknown(kind, choice, map(str, options))}")
     return options[choice]
@@ -147,14 +168,19 @@ def diagonal_of(delta: Array, omega: Array, name: str) -> Array:
     return diagonal
 
 
-def _cleaned(omega: Array, column: Array, convention: str, where: Callable[[int], str]) -> tuple[Array, Array]:
+def _cleaned(
+    omega: Array, column: Array, convention: str, where: Callable[[int], str]
+) -> tuple[Array, Array]:
     other = "minus-im" if "Im Δ ≤" in CONVENTIONS[convention][2] else "im"
     hint = f' If this column is {CONVENTIONS[other][1]}, pass convention="{other}".'
-    density = physical_density(omega, column, convention, where, hint if convention != "re-im" else "")
+    density = physical_density(
+        omega, column, convention, where, hint if convention != "re-im" else ""
+    )
     for end in (0, len(omega) - 1):
         if density[end] > _UNDECAYED * density.max():
             warnings.warn(
-                f"{where(end)}: J has not decayed at the window's end, ω = {omega[end]:.6g}, where it is "
+                f"{where(end)}: J has not decayed at the window's end, ω = {omega[end]:.6g}, "
+                "where it is "
                 f"{density[end] / density.max():.0%} of its peak. It is taken as 0 beyond.",
                 stacklevel=4,
             )
@@ -163,7 +189,9 @@ def _cleaned(omega: Array, column: Array, convention: str, where: Callable[[int]
     return omega[new], density[new]
 
 
-def physical_density(omega: Array, column: Array, convention: str, where: Callable[[int], str], hint: str = "") -> Array:
+def physical_density(
+    omega: Array, column: Array, convention: str, where: Callable[[int], str], hint: str = ""
+) -> Array:
     """J from a column. Small negative noise is clipped, and a wrong sign is refused."""
     factor, name, rule = CONVENTIONS[convention]
     density = factor * column

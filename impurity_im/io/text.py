@@ -21,7 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", '"': " ", "'": " ", "\ufeff": "", "\x1a": "", "\u200b": ""})
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", '"': " ", "'": " ", "\ufeff": "", "\x1a": "", "\u200b": ""}
+)
 _COMMENT = re.compile(r"[#!%]")
 _PAIR = re.compile(r"\(([^(),]*),([^(),]*)\)")  # Fortran's (re, im)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,?\d+([eEdD][-+]?\d+)?")
@@ -89,9 +91,13 @@ def read_table(path: PathLike) -> Table:
         rows.append(values)  # type: ignore[arg-type]
         lines.append(number)
         if len(rows) > MAX_TABLE_POINTS:
-            raise InputError(f"{path} has over {MAX_TABLE_POINTS} rows, which is the limit. Thin it out.")
+            raise InputError(
+                f"{path} has over {MAX_TABLE_POINTS} rows, which is the limit. Thin it out."
+            )
     if len(rows) < 2:
-        raise InputError(f"{path} holds {len(rows)} rows of two or more numbers, but a table needs at least 2.")
+        raise InputError(
+            f"{path} holds {len(rows)} rows of two or more numbers, but a table needs at least 2."
+        )
     return _split_complex(Table(path, np.array(rows), np.array(lines), False))
 
 
@@ -131,15 +137,20 @@ def _number(field: str) -> complex | None:
 def _looks_like_data(fields: list[str]) -> bool:
     """A first row with a typing error must not pass for a header."""
     numeric = [_number(field) is not None for field in fields]
-    return all(re.match(r"[-+]?\.?\d|$", field) for field in fields[:1]) and "" not in fields[:1] and (
-        any(numeric)
+    return (
+        all(re.match(r"[-+]?\.?\d|$", field) for field in fields[:1])
+        and "" not in fields[:1]
+        and (any(numeric))
     ) or (sum(numeric) >= len(fields) - 1 > 0 and any("." in field for field in fields))
 
 
 def _refuse_entry(path: PathLike, line: int, fields: list[str]) -> None:
     for column, field in enumerate(fields, start=1):
         if (value := _number(field)) is None or not math.isfinite(abs(value)):
-            raise InputError(f"{path}, line {line}: column {column} is {field[:40]!r}, but it must be a finite number.")
+            raise InputError(
+                f"{path}, line {line}: column {column} is {field[:40]!r}, but it must be a "
+                "finite number."
+            )
 
 
 def _split_complex(table: Table) -> Table:
@@ -148,7 +159,8 @@ def _split_complex(table: Table) -> Table:
         return table
     if (rows := np.flatnonzero(values[:, 0].imag)).size:
         raise InputError(
-            f"{table.where(rows[0])}: ω = {values[rows[0], 0]} is complex, but the table must be on "
+            f"{table.where(rows[0])}: ω = {values[rows[0], 0]} is complex, but the table must be "
+            "on "
             "the real axis, and not on the Matsubara axis."
         )
     pairs = np.ascontiguousarray(values[:, 1:]).view(float)

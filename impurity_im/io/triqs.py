@@ -29,7 +29,9 @@ def _blocks(node: Any) -> dict[str, Any]:
     if _type(node) != "BlockGf":
         return {node.name.rsplit("/", 1)[-1]: node}
     names = node["block_names"]
-    listed = names[()] if hasattr(names, "dtype") else [names[str(k)][()] for k in range(len(names))]
+    listed = (
+        names[()] if hasattr(names, "dtype") else [names[str(k)][()] for k in range(len(names))]
+    )
     return {name: node[name] for name in map(_text, listed)}
 
 
@@ -56,9 +58,8 @@ def read_real_axis(path: PathLike, group: str | None) -> tuple[str, dict[str, tu
         functions = _functions(file)
         if group is None:
             group = _default_group(path, functions)
-        elif (group := group.strip("/")) not in functions:
-            if group not in file or _type(file[group]) not in _FUNCTIONS:
-                raise InputError(f"{path}: {checks.unknown('group', group, functions)}")
+        elif group not in file or _type(file[group]) not in ("BlockGf", *_FUNCTIONS):
+            raise InputError(f"{path}: {checks.unknown('group', group, functions)}")
         if (mesh := _mesh_type(file[group])) not in _REAL_MESHES:
             axis = "the Matsubara axis" if mesh == "MeshImFreq" else f"a {mesh}"
             raise InputError(f"{path}: {group} is on {axis}, but Δ is needed on the real axis.")
@@ -72,7 +73,10 @@ def _default_group(path: PathLike, functions: Mapping[str, Any]) -> str:
     if len(choices) == 1:
         return choices[0]
     if choices:
-        raise InputError(f"{path} holds several functions on a real mesh. Choose a group from: {', '.join(choices)}.")
+        raise InputError(
+            f"{path} holds several functions on a real mesh. Choose a group from: "
+            f"{', '.join(choices)}."
+        )
     if functions:
         raise InputError(
             f"{path} holds {', '.join(functions)} on the Matsubara axis or in imaginary time only, "
@@ -89,13 +93,24 @@ def _read(path: PathLike, node: Any) -> tuple[Array, Array]:
             f"{path}: {node.name} has shape {data.shape}, but the limit is {MAX_TABLE_POINTS} "
             f"points and {_MAX_ENTRIES} numbers."
         )
-    omega = mesh["points"][()] if "points" in mesh else np.linspace(mesh["min"][()], mesh["max"][()], points)
+    omega = (
+        mesh["points"][()]
+        if "points" in mesh
+        else np.linspace(mesh["min"][()], mesh["max"][()], points)
+    )
     values = data[()]
     if "__complex__" in data.attrs:
         values = values[..., 0] + 1j * values[..., 1]
     values = values.reshape(-1, 1, 1) if values.ndim == 1 else values
-    if values.ndim != 3 or values.shape[1] != values.shape[2] or len(values) != points or points < 2:
-        raise InputError(f"{path}: {node.name} has data of shape {data.shape} on a mesh of {points} points.")
+    if (
+        values.ndim != 3
+        or values.shape[1] != values.shape[2]
+        or len(values) != points
+        or points < 2
+    ):
+        raise InputError(
+            f"{path}: {node.name} has data of shape {data.shape} on a mesh of {points} points."
+        )
     return checks.real_vector(omega, f"{path}: the mesh of {node.name}"), values
 
 
@@ -132,12 +147,16 @@ def _write(group: Any, function: BlockFunction, values: Array) -> None:
     if omega is None:
         values = np.concatenate([values[::-1].conj().swapaxes(1, 2), values])
         domain = {"beta": function.beta, "statistic": "F"}
-        mesh = _typed(group, "mesh", "MeshImFreq", size=len(values), positive_freq_only=np.int32(0), **domain)
+        mesh = _typed(
+            group, "mesh", "MeshImFreq", size=len(values), positive_freq_only=np.int32(0), **domain
+        )
         mesh.create_group("domain").update(domain)
     else:
         order = np.argsort(omega, kind="stable")
         omega, values = omega[order], values[order]
-        if np.allclose(omega, np.linspace(omega[0], omega[-1], len(omega)), rtol=0, atol=1e-12 * np.ptp(omega)):
+        if np.allclose(
+            omega, np.linspace(omega[0], omega[-1], len(omega)), rtol=0, atol=1e-12 * np.ptp(omega)
+        ):
             _typed(group, "mesh", "MeshReFreq", min=omega[0], max=omega[-1], size=len(omega))
         else:
             _typed(group, "mesh", "MeshReFreqPts", points=omega)

@@ -9,20 +9,19 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
+import scipy.sparse as sp
 
 from .. import progress
 from ..channels.superspace import superspace
-from ..checks import Array
 from ..errors import Unstable
 from ..influence.maps import LinearMap, Probe, Sector
 from ..influence.scales import window
 from ..numerics.exponentials import ExponentialSum, fit_exponentials
 from ..numerics.krylov import Vector
-from ..influence.balanced.modes import P
 
 RETARDED, LESSER, FORCE = range(3)
 _GROWTH = 1.3  # of the time span, between two fits
-_LONGEST = 4000.0  # in units of the time in which the impurity forgets
+_LONG, _LONGEST = 150.0, 3000.0  # in units of the time in which the impurity forgets
 
 
 @attrs.frozen(eq=False)
@@ -40,27 +39,41 @@ class Row:
 
 
 def correlation_row(
-    linear_map: LinearMap, generator: object, steady: Sector, state: Vector, flavour: int, horizon: float
+    linear_map: LinearMap,
+    generator: sp.sparray,
+    steady: Sector,
+    state: Vector,
+    flavour: int,
+    horizon: float,
 ) -> Row:
     setting = linear_map.setting
     space, unit = superspace(setting.flavours), np.eye(setting.flavours, dtype=int)
     charge = setting.lattice.label(unit[flavour])
     partners = [b for b in range(setting.flavours) if setting.lattice.label(unit[b]) == charge]
-    sector, scale = linear_map.sector(charge, generator), window(setting.moments, linear_map.kernels)
+    sector, scale = (
+        linear_map.sector(charge, generator),
+        window(setting.moments, linear_map.kernels),
+    )
     sources = sector.space.xp.empty((3 * len(partners), len(sector.covector(space.trace))), complex)
     for k, b in enumerate(partners):
         l, r = space.mode(b, bra=False), space.mode(b, bra=True)
         insert = l.T + r
         # The window's centre comes off F, which makes the fit independent of the zero of energy.
-        force = (1j * (generator @ insert - insert @ generator) - scale.center * insert) / scale.width
+        force = (
+            1j * (generator @ insert - insert @ generator) - scale.center * insert
+        ) / scale.width
         for kind, operator in enumerate((-1j * insert, 1j * r, -1j * force)):
             sources[kind * len(partners) + k] = sector.apply(operator, state, steady)
     left = sector.covector(space.trace @ space.mode(flavour, bra=False))
     edges = [mu for k in linear_map.kernels if k is not None for mu in k.mu[k.beta > 0]]
-    fit, horizon, tail = _follow(sector, left, Probe(sources), scale.width, edges, linear_map, horizon)
+    fit, horizon, tail = _follow(
+        sector, left, Probe(sources), scale.width, edges, linear_map, horizon
+    )
     amplitudes = np.zeros((len(fit.poles), 3, setting.flavours), complex)
     amplitudes[:, :, partners] = fit.amplitudes.reshape(len(fit.poles), 3, -1)
-    amplitudes[:, FORCE] = scale.width * amplitudes[:, FORCE] + scale.center * amplitudes[:, RETARDED]
+    amplitudes[:, FORCE] = (
+        scale.width * amplitudes[:, FORCE] + scale.center * amplitudes[:, RETARDED]
+    )
     return Row(ExponentialSum(fit.poles, amplitudes), horizon, tail, sector.amplitudes)
 
 
@@ -74,10 +87,11 @@ def _follow(
     horizon: float,
 ) -> tuple[ExponentialSum, float, float]:
     """Go on in time until a longer record no longer changes the fit, at any later time."""
-    step, tolerance = sector.sample_step, linear_map.accuracy * P("TAILTOL", 0.2)
-    count = max(math.ceil(max(horizon / _GROWTH, 12 / width) / step), 24)
+    step, tolerance = sector.sample_step, linear_map.accuracy * 0.2
+    count = max(math.ceil(max(min(horizon / _GROWTH, _LONG / width), 12 / width) / step), 24)
     vector, samples = sector.advance(vector, step * np.arange(count + 1), probe, transposed=True)
-    fit = fit_exponentials(samples, step, tolerance / P("FITTOL", 30))[0]
+    fit = fit_exponentials(samples, step, tolerance / 30)[0]
+    tails = [math.inf] * 3
     while True:
         more = step * np.arange(1, math.ceil((_GROWTH - 1) * len(samples)) + 1)
         vector, new = sector.advance(vector, more, probe, transposed=True)
@@ -85,11 +99,15 @@ def _follow(
         progress.tick("Green's function, time", horizon)
         if not abs(new).max() < 1.5 * abs(samples[0]).max() + 1:
             raise Unstable(f"The Green's function has grown without bound by t = {horizon:g}.")
-        earlier, (fit, misfit) = fit, fit_exponentials(samples, step, tolerance / P("FITTOL", 30))
+        earlier, (fit, misfit) = fit, fit_exponentials(samples, step, tolerance / 30)
         times = np.geomspace(horizon / 2, 1e4 * horizon, 600)
         tail = max(misfit, float(abs(fit(times) - earlier(times)).max()))
         # A small slow tail adds up at a Fermi edge, where users look closest.
         z = np.array(edges) + 0.1j / horizon
         drift = float(abs(fit.transform(z) - earlier.transform(z)).max(initial=0)) * linear_map.rate
-        if max(tail, drift / P("DRIFT", 5)) <= tolerance or horizon * width > _LONGEST:
+        tails.append(max(tail, drift / 5))
+        hopeless = horizon * width > _LONGEST or (
+            horizon * width > _LONG and tails[-1] > min(tails[-4:-1]) > 30 * tolerance
+        )
+        if tails[-1] <= tolerance or hopeless:
             return fit, horizon, tail

@@ -1,7 +1,7 @@
 """Green's functions of the steady state."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..channels.base import Lindbladian
-from ..channels.operators import ANNIHILATE, CREATE, n, terms_of
+from ..channels.operators import ANNIHILATE, CREATE, terms_of
 from ..channels.superspace import superspace
 from ..channels.symmetry import equivalences
 from ..checks import Array
@@ -87,7 +87,9 @@ class GreensFunction(Result):
 
     def _distance(self, other: Self) -> float:
         horizon = self.settings["horizon"]
-        times = np.r_[np.linspace(0, horizon / 4, 300), np.geomspace(horizon / 4, 1e3 * horizon, 600)]
+        times = np.r_[
+            np.linspace(0, horizon / 4, 300), np.geomspace(horizon / 4, 1e3 * horizon, 600)
+        ]
         change = abs(self._functions(times) - other._functions(times))[:, :FORCE].max()
         return max(float(change), self.steady_state._distance(other.steady_state))
 
@@ -116,7 +118,9 @@ def one_body(moment: Lindbladian, flavours: int) -> Array:
 
 def equilibrium(linear_map: LinearMap) -> tuple[float, float]:
     """The β and μ that all baths share, or NaN."""
-    pairs = {pair for k in linear_map.kernels if k is not None for pair in zip(k.beta, k.mu, strict=True)}
+    pairs = {
+        pair for k in linear_map.kernels if k is not None for pair in zip(k.beta, k.mu, strict=True)
+    }
     beta, mu = pairs.pop() if len(pairs) == 1 else (math.nan, math.nan)
     return float(beta), float(mu)
 
@@ -136,15 +140,23 @@ class GreensRun:
         linear_map.spare_vectors(_charges(flavours, distinct[0]), RITZ_STEPS + 6 + 3 * flavours)
         sector, found = self.search.solve(linear_map)
         steady = self.search.result(linear_map, sector, found)
-        rows = dict(zip(distinct, self._rows(linear_map, sector, found.vector, distinct), strict=True))
+        rows = dict(
+            zip(distinct, self._rows(linear_map, sector, found.vector, distinct), strict=True)
+        )
         self.horizon = max(row.horizon for row in rows.values())
 
         poles = np.concatenate([row.functions.poles for row in rows.values()])
         owner = np.repeat(distinct, [len(row.functions.poles) for row in rows.values()])
         amplitudes = np.zeros((len(poles), 3, flavours, flavours), complex)
         for a, image in enumerate(symmetry):
-            amplitudes[owner == image[a], :, a] = rows[image[a]].functions.amplitudes[..., list(image)]
+            amplitudes[owner == image[a], :, a] = rows[image[a]].functions.amplitudes[
+                ..., list(image)
+            ]
         beta, mu = equilibrium(linear_map)
+        late = np.exp(poles.imag * 300 / (linear_map.rate or math.inf)) @ abs(
+            amplitudes[:, RETARDED]
+        ).max(axis=(1, 2))
+        undamped = bool(linear_map.rate and late > 0.01)
         greens = GreensFunction(
             steady_state=steady,
             functions=ExponentialSum(poles, amplitudes),
@@ -152,24 +164,36 @@ class GreensRun:
             beta=beta,
             mu=mu,
             own_error=found.error + max(row.tail for row in rows.values()),
-            settings=steady.settings | {"horizon": self.horizon},
+            settings=steady.settings | {"horizon": self.horizon, "undamped": undamped},
         )
         if linear_map.has_currents:
             return greens
-        return attrs.evolve(greens, steady_state=attrs.evolve(steady, currents=_currents(greens, linear_map)))
+        return attrs.evolve(
+            greens, steady_state=attrs.evolve(steady, currents=_currents(greens, linear_map))
+        )
 
-    def _rows(self, linear_map: LinearMap, steady: Sector, state: Vector, flavours: list[int]) -> list[Row]:
+    def _rows(
+        self, linear_map: LinearMap, steady: Sector, state: Vector, flavours: list[int]
+    ) -> list[Row]:
         """Each group of ranks takes some rows, if a group has the memory for one."""
         team, count = linear_map.setting.team, linear_map.setting.flavours
-        generator, groups = superspace(count).generator(self.search.moment), min(team.size, len(flavours))
+        generator, groups = (
+            superspace(count).generator(self.search.moment),
+            min(team.size, len(flavours)),
+        )
         needed = (RITZ_STEPS + 10 + 3 * count) * math.ceil(team.size / (team.size // groups))
         if groups == 1 or linear_map.spare_vectors(_charges(count, flavours[0]) * 2, 0) < needed:
-            return [correlation_row(linear_map, generator, steady, state, a, self.horizon) for a in flavours]
+            return [
+                correlation_row(linear_map, generator, steady, state, a, self.horizon)
+                for a in flavours
+            ]
         state = steady.regrouped(state, groups)
 
         def row(flavour: int, group: Team) -> Row:
             own = linear_map.on(group)
-            return correlation_row(own, generator, own.sector((0,) * count, generator), state, flavour, self.horizon)
+            return correlation_row(
+                own, generator, own.sector((0,) * count, generator), state, flavour, self.horizon
+            )
 
         return team.divide(row, flavours)
 
@@ -180,7 +204,7 @@ def _charges(flavours: int, flavour: int) -> list[Charge]:
 
 
 def _currents(greens: GreensFunction, linear_map: LinearMap) -> Array:
-    """∫ 2π J (f A − G^< / 2πi) dω for each lead, in closed form from the two sums of exponentials."""
+    """∫ 2π J (f A − G^< / 2πi) dω for each lead, in closed form from the exponentials."""
     found = []
     for a, kernel in enumerate(linear_map.kernels):
         if kernel is not None:

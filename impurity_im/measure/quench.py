@@ -29,7 +29,8 @@ class Quench(StateResult):
     times: Array
 
     def _summary(self) -> str:
-        return f"{len(self.times)} times, n = {listed(self._occupations[-1])} at t = {self.times[-1]:g}"
+        last = f"n = {listed(self._occupations[-1])} at t = {self.times[-1]:g}"
+        return f"{len(self.times)} times, {last}"
 
 
 def initial_state(initial: Any, flavours: int) -> Array:
@@ -68,7 +69,7 @@ def sectors_of(linear_map: LinearMap, vector: Array) -> list[Charge]:
 
 @attrs.frozen(eq=False)
 class QuenchRun:
-    """`channel` is one moment or a drive. `start` is a density matrix or a steady state's search."""
+    """A quench from a density matrix, or from the steady state that `start` finds."""
 
     channel: Lindbladian | Drive
     start: Array | SteadyStateSearch
@@ -80,10 +81,16 @@ class QuenchRun:
         what = f"The density matrix at {len(self.times)} times"
         memory.require(output, linear_map.setting.memory_limit, what, "Ask for fewer times.")
         space, (times, place) = superspace(flavours), np.unique(self.times, return_inverse=True)
-        generator = sp.csr_array((space.size,) * 2) if isinstance(channel, Drive) else space.generator(channel)
+        generator = (
+            sp.csr_array((space.size,) * 2)
+            if isinstance(channel, Drive)
+            else space.generator(channel)
+        )
         own_error, values, currents = 0.0, np.zeros((len(times), space.size), complex), None
         memory_time = float(times[-1])
-        if memory_time * linear_map.rate > 20 and not may_bind(linear_map.setting.moments, linear_map.kernels):
+        if memory_time * linear_map.rate > 20 and not may_bind(
+            linear_map.setting.moments, linear_map.kernels
+        ):
             memory_time = min(memory_time, 20 / linear_map.rate)
         if isinstance(self.start, SteadyStateSearch):
             charges, (earlier, found) = [(0,) * flavours], self.start.solve(linear_map)
@@ -94,7 +101,11 @@ class QuenchRun:
         for charge in charges:
             linear_map.spare_vectors([charge], RITZ_STEPS + 4)
             sector = linear_map.sector(charge, generator)
-            vector = found.vector if isinstance(self.start, SteadyStateSearch) else sector.prepare(impurity)
+            vector = (
+                found.vector
+                if isinstance(self.start, SteadyStateSearch)
+                else sector.prepare(impurity)
+            )
             if isinstance(channel, Drive):
                 readings = sector.drive(vector, times, channel)
             else:
@@ -105,7 +116,9 @@ class QuenchRun:
         states = physical(space.matrix(values))
         if not abs(states).max() < 1.5:
             time = times[np.flatnonzero(~(abs(states).max(axis=(1, 2)) < 1.5))[0]]
-            raise Unstable(f"The truncated dynamics has grown without bound by t = {time:g}. Truncate less.")
+            raise Unstable(
+                f"The truncated dynamics has grown without bound by t = {time:g}. Truncate less."
+            )
         return Quench(
             times=self.times,
             density_matrix=states[place],

@@ -71,7 +71,7 @@ class RelaxationRun:
         size, impurity = float(la.norm(matrix, 2)) or 1.0, space.vector(self.initial)
         reading, tolerance = space.vector(matrix.T), linear_map.accuracy * size / 10
         steady, found = self.search.solve(linear_map)
-        value = steady.read(found.vector)[: len(steady.states)] @ reading[steady.states]
+        value = complex(steady.read(found.vector)[: len(steady.states)] @ reading[steady.states])
         poles, weights, own_error = [np.zeros(0, complex)], [np.zeros(0, complex)], found.error
         for charge in sectors_of(linear_map, impurity):
             room = linear_map.spare_vectors([(0,) * flavours, charge], RITZ_STEPS + 16) - 6
@@ -87,7 +87,9 @@ class RelaxationRun:
         matters = np.flatnonzero(abs(weight) * np.exp(pole.imag * valid_from) > tolerance / 3)
         order = matters[np.argsort(-pole.imag[matters])]
         if len(order) and pole.imag[order[0]] > 0:
-            raise Unstable(f"The truncated map has a mode that grows at the rate {pole.imag[order[0]]:.2g}.")
+            raise Unstable(
+                f"The truncated map has a mode that grows at the rate {pole.imag[order[0]]:.2g}."
+            )
         self.last_map, is_real = linear_map, is_hermitian(self.observable)
         return Relaxation(
             rates=-pole.imag[order],
@@ -99,12 +101,17 @@ class RelaxationRun:
             is_real=is_real,
             size=size,
             own_error=own_error,
-            settings={"amplitudes": steady.amplitudes, "memory_time": max([found.gain * steady.period, *(-1 / pole.imag[order])])},
+            settings={
+                "amplitudes": steady.amplitudes,
+                "memory_time": max([found.gain * steady.period, *(-1 / pole.imag[order])]),
+            },
         )
 
 
-def _modes(sector: Sector, start: Vector, reading: Array, tolerance: float, room: int) -> tuple[ExponentialSum, float]:
-    """Ritz modes of the advance by one period, until more of them leave the late times unchanged."""
+def _modes(
+    sector: Sector, start: Vector, reading: Array, tolerance: float, room: int
+) -> tuple[ExponentialSum, float]:
+    """Ritz modes of the advance by one period, until more leave the late times unchanged."""
     arnoldi, period = Arnoldi(sector.space, start, min(room, _MOST_VECTORS)), sector.period
     times = np.array([0, min(sector.sample_step, period), period])
     late = _LATE * period * np.geomspace(1, 1e3, 300)

@@ -73,7 +73,8 @@ class StateResult(Result):
             raise InputError(f"flavour = {flavour}, but the impurity has {len(self._leads)}.")
         if lead >= self._leads[flavour]:
             raise InputError(
-                f"lead = {lead}, but flavour {flavour} has {self._leads[flavour]} lead(s), counted from 0."
+                f"lead = {lead}, but flavour {flavour} has {self._leads[flavour]} lead(s), "
+                "counted from 0."
             )
         if self._currents is None:
             raise InputError(

@@ -48,7 +48,9 @@ def require_semigroup(linear_map: LinearMap) -> None:
 def require_unique(linear_map: LinearMap, moment: Lindbladian) -> None:
     """Refuse a model that remembers its start, judged with loss and gain in place of each bath."""
     kernels, flavours = linear_map.kernels, linear_map.setting.flavours
-    draining = [a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_continuum]
+    draining = [
+        a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_continuum
+    ]
     levels = [a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_levels]
     if len(draining) == flavours:
         return
@@ -62,7 +64,9 @@ def require_unique(linear_map: LinearMap, moment: Lindbladian) -> None:
         still = (la.svdvals(generator[states][:, states].toarray()) < 1e-11).sum()
         if still > (not any(label)):
             loose = [a for a in range(flavours) if a not in draining]
-            bath = "only discrete levels, which never relax" if set(loose) & set(levels) else "no bath"
+            bath = (
+                "only discrete levels, which never relax" if set(loose) & set(levels) else "no bath"
+            )
             raise ConvergenceError(
                 f"There is no unique steady state: flavour(s) {loose} have {bath}, and the channel "
                 "does not make them forget their start. Couple them to a continuum, or use quench."
@@ -134,7 +138,8 @@ class SteadyStateSearch:
         if not found.error < max(30 * tolerance, 1e-9):
             raise Unstable(
                 f"The search for the steady state stalls at a residual of {found.residual:.1e} "
-                f"after {found.iterations} iterations: the impurity relaxes too slowly, or not at all."
+                f"after {found.iterations} iterations: the impurity relaxes too slowly, or not "
+                "at all."
             )
         if not abs(observe(found.vector)).max() < 1.2:
             raise Unstable("The map's fixed point is not a density matrix. Truncate less.")

@@ -26,7 +26,14 @@ _MAX_TERMS = 400
 
 class Recurrence(Protocol):
     def __call__(
-        self, x: Vector, y: Vector, scale: float, shift: complex, keep: float, total: Vector, weight: complex
+        self,
+        x: Vector,
+        y: Vector,
+        scale: float,
+        shift: complex,
+        keep: float,
+        total: Vector,
+        weight: complex,
     ) -> None:
         """y ← scale (L − shift) x + keep y, and total ← total + weight x."""
 

@@ -43,7 +43,7 @@ def _leading(matrix: Array, rank: int | None, slack: float) -> tuple[Array, Arra
         if (rest := _weight(matrix - basis @ small)) <= slack:
             matrix, missed = small, rest
     if len(matrix) > 2 * matrix.shape[1]:
-        matrix = np.linalg.qr(matrix, mode="r")
+        matrix = np.asarray(np.linalg.qr(matrix, mode="r"))
     _, s, vh = svd(matrix)
     return s, vh, missed
 
@@ -77,7 +77,9 @@ def truncate(
 
     def decompose(q: int) -> tuple[Array, Array, float]:
         rank = None if expected is None else int((expected == q).sum())
-        return _leading(matrix[row_charges == q][:, column_charges == q], rank, tolerance * total / 20)
+        return _leading(
+            matrix[row_charges == q][:, column_charges == q], rank, tolerance * total / 20
+        )
 
     present = sorted(set(row_charges.tolist()) & set(column_charges.tolist()), key=abs)
     parts = list(run(decompose, present))

@@ -11,7 +11,7 @@ from .layout import BASE, DEPTH, FIRST, HIGH, LANES, LOW, SLOT, WIDTH, Diagonal,
 
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": {"contract"}}
 # These loops allocate nothing, and counting references to their arrays would halve their speed.
-_compiled = numba.njit(_nrt=False, **_OPTIONS)
+_compiled: Any = numba.njit(_nrt=False, **_OPTIONS)  # type: ignore[call-overload]
 _threaded = numba.njit(parallel=True, **_OPTIONS)
 u = numba.uint64  # an unsigned index spares Numba's check for negative ones
 
@@ -42,7 +42,12 @@ def _rows_share(
     offset, length = rows
     block, tile, loaded, zero = scratch[share, :LANES], scratch[share, LANES:], -1, lanes.zeros()
     for t in range(shares[share], shares[share + 1]):
-        first, width, base, depth = tasks[t, FIRST], tasks[t, WIDTH], tasks[t, BASE], tasks[t, DEPTH]
+        first, width, base, depth = (
+            tasks[t, FIRST],
+            tasks[t, WIDTH],
+            tasks[t, BASE],
+            tasks[t, DEPTH],
+        )
         if first != loaded:  # transpose the rows into the tile, one square block at a time
             loaded = first
             for c in range(0, depth, LANES):
@@ -69,7 +74,9 @@ def _rows_share(
                 own = lanes.scaled(-row_edge[row], edge, own)
                 new = lanes.product(own, old, lanes.load_across(block, lane))
                 new = lanes.scaled(-shift.real, old, lanes.scaled(-shift.imag, turned, new))
-                new = lanes.scaled(scale, new, lanes.scaled(keep, lanes.load_first(y, at, count), zero))
+                new = lanes.scaled(
+                    scale, new, lanes.scaled(keep, lanes.load_first(y, at, count), zero)
+                )
                 added = lanes.scaled(weight.imag, turned, lanes.load_first(total, at, count))
                 lanes.store_first(y, at, count, new)
                 lanes.store_first(total, at, count, lanes.scaled(weight.real, old, added))
@@ -85,7 +92,9 @@ def _columns_share(share: int, sweep: Sweep, rows: Rows, x: Array, y: Array, sca
         if (first, slot) != loaded:
             loaded = (first, slot)
             for k in range(depth):
-                entry = lanes.load_first(x, offset[u(slot + k)] + first, length[u(slot + k)] - first)
+                entry = lanes.load_first(
+                    x, offset[u(slot + k)] + first, length[u(slot + k)] - first
+                )
                 lanes.store_first(tile, k * LANES, LANES, entry)
         for k in range(tasks[t, LOW], tasks[t, HIGH]):
             at, count = offset[u(slot + k)] + first, length[u(slot + k)] - first
@@ -99,7 +108,14 @@ def _columns_share(share: int, sweep: Sweep, rows: Rows, x: Array, y: Array, sca
 
 @_compiled
 def _flips_share(
-    share: int, shares: int, flips: Flips, rows: Rows, source: Rows, x: Array, y: Array, scale: float
+    share: int,
+    shares: int,
+    flips: Flips,
+    rows: Rows,
+    source: Rows,
+    x: Array,
+    y: Array,
+    scale: float,
 ) -> None:
     for row in range(share, len(rows.offset), shares):
         at, base = rows.offset[row], flips.row_base[row]

@@ -103,14 +103,23 @@ class CudaKernels(Kernels):
         table = diagonal.table, diagonal.table.shape[1], *diagonal[1:]
         numbers = scale, shift.real, shift.imag, keep, weight.real, weight.imag
         threads = len(sweep.tasks) * LANES * _SPAN
-        self._launch("sweep_rows", threads, *sweep[:4], *rows, *table, x, y, total, *map(float, numbers))
+        self._launch(
+            "sweep_rows", threads, *sweep[:4], *rows, *table, x, y, total, *map(float, numbers)
+        )
 
     def sweep_columns(self, sweep: Sweep, rows: Rows, x: Vector, y: Vector, scale: float) -> None:
         threads = len(sweep.tasks) * LANES * _SPAN
         self._launch("sweep_columns", threads, *sweep[:4], *rows, x, y, float(scale))
 
     def add_flips(
-        self, threads: int, flips: Flips, rows: Rows, source: Rows, x: Vector, y: Vector, scale: float
+        self,
+        threads: int,
+        flips: Flips,
+        rows: Rows,
+        source: Rows,
+        x: Vector,
+        y: Vector,
+        scale: float,
     ) -> None:
         shape = *flips.row_source.shape, flips.column_source.shape[1], *flips.tables.shape[1:]
         self._launch("add_flips", len(y), *shape, *flips, rows.offset, *source, x, y, float(scale))

@@ -8,12 +8,13 @@ work on any CPU. Arrays are contiguous, and indexed as if flat.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from .layout import LANES
 
+intrinsic: Any = extending.intrinsic  # callers leave out the first argument
 _SIZE = 2 * LANES
 _INT, _LONG, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, _SIZE)
@@ -37,7 +38,12 @@ class _Emit:
     """Writes the instructions of one intrinsic."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
-        self.context, self.builder, self.kinds, self.values = context, builder, signature.args, values
+        self.context, self.builder, self.kinds, self.values = (
+            context,
+            builder,
+            signature.args,
+            values,
+        )
 
     def address(self, argument: int, index: Any, kind: Any) -> Any:
         array = self.context.make_array(self.kinds[argument])
@@ -45,7 +51,9 @@ class _Emit:
         return self.builder.bitcast(self.builder.gep(data, [index]), kind.as_pointer())
 
     def read(self, argument: int, index: Any, element: Any, count: int) -> Any:
-        return self.builder.load(self.address(argument, index, ir.VectorType(element, count)), align=4)
+        return self.builder.load(
+            self.address(argument, index, ir.VectorType(element, count)), align=4
+        )
 
     def shuffle(self, first: Any, order: list[int], second: Any = None) -> Any:
         mask = ir.VectorType(_INT, len(order))(order)
@@ -57,7 +65,9 @@ class _Emit:
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
+        return self.builder.call(
+            cgutils.get_or_insert_function(self.builder.module, kind, name), arguments
+        )
 
     def fused(self, a: Any, b: Any, c: Any) -> Any:
         return self.call(f"llvm.fmuladd.v{_SIZE}f64", _VECTOR, a, b, c)
@@ -100,7 +110,9 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
 
     def write(emit: _Emit, _: Any, at: Any, count: Any) -> Any:
         source, rest = emit.address(0, at, _VECTOR), _VECTOR([0.0] * _SIZE)
-        return emit.call(f"llvm.masked.load.v{_SIZE}f64.p0", _VECTOR, source, _INT(8), emit.first(count), rest)
+        return emit.call(
+            f"llvm.masked.load.v{_SIZE}f64.p0", _VECTOR, source, _INT(8), emit.first(count), rest
+        )
 
     return _code(_LANES, (array, types.int64, types.int64), write)
 
@@ -111,7 +123,14 @@ def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> 
 
     def write(emit: _Emit, _: Any, at: Any, count: Any, value: Any) -> Any:
         target = emit.address(0, at, _VECTOR)
-        emit.call(f"llvm.masked.store.v{_SIZE}f64.p0", ir.VoidType(), value, target, _INT(8), emit.first(count))
+        emit.call(
+            f"llvm.masked.store.v{_SIZE}f64.p0",
+            ir.VoidType(),
+            value,
+            target,
+            _INT(8),
+            emit.first(count),
+        )
         return emit.context.get_dummy_value()
 
     return _code(types.none, (array, types.int64, types.int64, _LANES), write)
@@ -133,7 +152,9 @@ def look_up(typing: Any, table: Any, base: Any, keys: Any, index: Any) -> Any:
 
     def write(emit: _Emit, _: Any, base: Any, __: Any, at: Any) -> Any:
         builder = emit.builder
-        keys = [builder.load(emit.address(2, builder.add(at, _LONG(k)), _INT)) for k in range(LANES)]
+        keys = [
+            builder.load(emit.address(2, builder.add(at, _LONG(k)), _INT)) for k in range(LANES)
+        ]
         return emit.joined([builder.add(base, builder.sext(key, _LONG)) for key in keys])
 
     return _code(_LANES, (table, types.int64, keys, types.int64), write)
@@ -162,7 +183,9 @@ def product(typing: Any, factors: Any, value: Any, total: Any) -> Any:
     """factors × value + total, lane by lane."""
 
     def write(emit: _Emit, factors: Any, value: Any, total: Any) -> Any:
-        real, imaginary = (emit.shuffle(factors, [k - k % 2 + j for k in range(_SIZE)]) for j in (0, 1))
+        real, imaginary = (
+            emit.shuffle(factors, [k - k % 2 + j for k in range(_SIZE)]) for j in (0, 1)
+        )
         imaginary = emit.builder.fmul(imaginary, _VECTOR([-1.0, 1.0] * LANES))
         swapped = emit.shuffle(value, [k ^ 1 for k in range(_SIZE)])
         return emit.fused(imaginary, swapped, emit.fused(real, value, total))

@@ -34,7 +34,7 @@ class PseudogapBath(im.Bath):
 
 @attrs.frozen
 class SquareLatticeBath(im.Bath):
-    """An impurity on top of one site: J(ω) = coupling² K(1 − (ω/4t)²) / (2π² t), with t = `hopping`."""
+    """An adatom on one site: J(ω) = coupling² K(1 − (ω/4t)²) / (2π² t), with t = `hopping`."""
 
     coupling: float = attrs.field(validator=_positive)
     hopping: float = attrs.field(default=0.25, validator=_positive)

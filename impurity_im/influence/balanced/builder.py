@@ -18,7 +18,7 @@ from ..base import Baths, Influence, InfluenceBuilder, Measure, R, Refinement, r
 from ..maps import Setting
 from ..scales import Window, window
 from .map import NO_MODES, BalancedMap
-from .modes import BalancedKernel, P
+from .modes import BalancedKernel
 
 _RATIO = math.sqrt(10)  # between successive cuts
 _FINEST_CUT = 1e-24
@@ -34,13 +34,17 @@ class BalancedBuilder(InfluenceBuilder):
     lowers it until its `tol` is met.
     """
 
-    cut: float | None = attrs.field(default=None, converter=by(checks.optional(checks.fraction)))
-    _fit_tolerance: float | None = attrs.field(default=None, init=False, repr=False, metadata={"transient": True})
+    cut: float | None = attrs.field(default=None, validator=by(checks.optional(checks.fraction)))
+    _fit_tolerance: float | None = attrs.field(
+        default=None, init=False, repr=False, metadata={"transient": True}
+    )
 
     def build(self, bath: Bath) -> "BalancedInfluence":
         tolerance = self._fit_tolerance or (max(self.cut / 10, 1e-9) if self.cut else 1e-7)
         with blas_threads(1):
-            return BalancedInfluence(fit_kernel(require_bath(bath), min(tolerance, 1e-4)), describe(bath), self.cut)
+            return BalancedInfluence(
+                fit_kernel(require_bath(bath), min(tolerance, 1e-4)), describe(bath), self.cut
+            )
 
     def _first_choice(self, tol: float) -> "BalancedBuilder":
         if self.cut is not None:
@@ -85,11 +89,18 @@ class BalancedInfluence(Influence):
         return BalancedBuilder(self.cut)
 
     @classmethod
-    def _refine(cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]) -> Refinement[R]:
+    def _refine(
+        cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]
+    ) -> Refinement[R]:
         kernels = [None if x is None else x._kernel for x in influences]
         if cuts := [x.cut for x in influences if x is not None and x.cut is not None]:
             # Everything else is then measured to about the error of this cut.
-            yield _Ladder(kernels, attrs.evolve(setting, tol=min(30 * min(cuts), 1e-2))).run(min(cuts), measure), None
+            yield (
+                _Ladder(kernels, attrs.evolve(setting, tol=min(30 * min(cuts), 1e-2))).run(
+                    min(cuts), measure
+                ),
+                None,
+            )
         else:
             yield from _Ladder(kernels, setting).climb(measure)
 
@@ -100,11 +111,14 @@ class _Ladder:
     def __init__(self, kernels: Sequence[Any], setting: Setting) -> None:
         self.kernels, self.setting = kernels, setting
         forgetting = window(setting.moments, kernels)
-        self.window = Window(forgetting.center, P("W", 1.5) * forgetting.width)
-        self.absorption = P("ABS", 0.7) * self.window.width
+        # These factors gave the least error for a given size on five unlike baths.
+        self.window = Window(forgetting.center, 1.5 * forgetting.width)
+        self.absorption = 0.7 * self.window.width
         distinct = {id(kernel): kernel for kernel in kernels if kernel is not None}
         # Rounding differs between machines, and all ranks must agree on the basis.
-        balanced = setting.team.on_first(lambda: [BalancedKernel.of(k, self.window) for k in distinct.values()])
+        balanced = setting.team.on_first(
+            lambda: [BalancedKernel.of(k, self.window) for k in distinct.values()]
+        )
         self.balanced = dict(zip(distinct, balanced, strict=True))
         self._maps = functools.lru_cache(maxsize=1)(self._map)
 
@@ -139,7 +153,9 @@ class _Ladder:
         tol, neutral = self.setting.tol, (0,) * self.setting.flavours
         cut = self.setting.first_cut or min(3 * tol, 0.03)
         # Small runs cost next to nothing, show trouble early, and give the next a start.
-        while not self.setting.first_cut and cut < 0.02 and self.map(cut).amplitudes(neutral) > _SMALL:
+        while (
+            not self.setting.first_cut and cut < 0.02 and self.map(cut).amplitudes(neutral) > _SMALL
+        ):
             cut *= _RATIO
         recent: list[R] = []
         failures = 0

@@ -55,7 +55,11 @@ class Side:
         arguments = (
             (self.occupation, self.impurity, self.index),
             (kept.parent, kept.child, kept.mode, kept.sign, kept.parity),
-            (np.searchsorted(kept.parent, every), np.searchsorted(kept.child[by_child], every), by_child),
+            (
+                np.searchsorted(kept.parent, every),
+                np.searchsorted(kept.child[by_child], every),
+                by_child,
+            ),
             self.half.terms,
         )
         pointers = np.zeros(size + 1, np.int32)
@@ -87,7 +91,9 @@ class Half:
     def side(self, group: Array, most: Array) -> Side:
         """The states of class `group[kind, impurity]` ≥ 0 that cost at most `most[class]`."""
         allowed = np.r_[most, -1][group]
-        chosen = self.occupations.cost.astype(np.int32)[:, None] <= allowed.astype(np.int32)[self._kind]
+        chosen = (
+            self.occupations.cost.astype(np.int32)[:, None] <= allowed.astype(np.int32)[self._kind]
+        )
         occupation, impurity = np.nonzero(chosen)
         classes = group[self._kind[occupation], impurity]
         order = np.argsort(classes, kind="stable")
@@ -116,7 +122,9 @@ class Half:
         )
         # −Q₊ (D₁ l + D₂ r†) − Q₋ (D₂* l† − D₁* r): loss at 2 Re D₁, gain at 2 Re D₂, and a shift.
         loss, gain = markov
-        diagonal = -loss * l_dag**2 - gain * r**2 - gain.conjugate() * l**2 - loss.conjugate() * r_dag**2
+        diagonal = (
+            -loss * l_dag**2 - gain * r**2 - gain.conjugate() * l**2 - loss.conjugate() * r_dag**2
+        )
         after_l = np.arange(self.states) ^ masks[0]
         both = 2 * loss.real * l * r[after_l] - 2 * gain.real * l_dag * r_dag[after_l]
         return masks, absorb, diagonal, both
@@ -125,10 +133,17 @@ class Half:
     def terms(self) -> tuple[Array, Array, Array, Array, Array, Array]:
         """A; by mode, the masks and the entries that absorb and emit it; the Markov terms."""
         nothing = np.zeros((0, 2, self.states), complex)
-        blocks, masks, absorbs, emits = [np.zeros((0, 0), complex)], [np.zeros((0, 2), int)], [nothing], [nothing]
+        blocks, masks, absorbs, emits = (
+            [np.zeros((0, 0), complex)],
+            [np.zeros((0, 2), int)],
+            [nothing],
+            [nothing],
+        )
         markov_masks, markov = [0], [np.zeros(self.states, complex)]
         for a, modes in enumerate(self.flavours):
-            pair, absorb, diagonal, both = self.coupling(a, modes.C.sum(axis=0), modes.markov.sum(axis=0))
+            pair, absorb, diagonal, both = self.coupling(
+                a, modes.C.sum(axis=0), modes.markov.sum(axis=0)
+            )
             _, (l, r), (l_dag, r_dag) = self._ladder(a)
             blocks += [modes.A, modes.A.conj()]
             masks.append(np.tile(pair, (len(absorb), 1)))

@@ -23,12 +23,15 @@ from ...propagators.layout import LANES, Diagonal
 from ..maps import Charge, LinearMap, Probe, Sector, Setting
 from ..scales import Window
 from .half import Half
-from .modes import COST_UNIT, Modes, P, cost_of
+from .modes import COST_UNIT, Modes, cost_of
 from .occupations import count_amplitudes, count_occupations, histogram
 from .staircase import Staircase, masks_of
 
 _WORK_VECTORS = 3  # of the Faber recurrence
-NO_MODES = Modes(*(np.zeros(shape, complex) for shape in ((0, 0), (0, 2), (0, 0), (0, 2))), *np.zeros((2, 0), int))
+NO_MODES = Modes(
+    *(np.zeros(shape, complex) for shape in ((0, 0), (0, 2), (0, 0), (0, 2))),
+    *np.zeros((2, 0), int),
+)
 
 
 class BalancedMap(LinearMap):
@@ -64,7 +67,9 @@ class BalancedMap(LinearMap):
         if team is self.setting.team:
             return self
         setting = attrs.evolve(self.setting, team=team)
-        return BalancedMap(setting, self.kernels, self.modes, self.window, self.cut, self.absorption)
+        return BalancedMap(
+            setting, self.kernels, self.modes, self.window, self.cut, self.absorption
+        )
 
     @functools.cached_property
     def _histograms(self) -> list[dict[int, Array]]:
@@ -106,7 +111,13 @@ class BalancedMap(LinearMap):
             # Of the sectors of Green's functions and coherences, one is held at a time.
             self._staircases = {q: held for q, held in self._staircases.items() if not any(q)}
             self._staircases[charge] = Staircase(
-                self.halves, self.order, setting.lattice, np.array(charge), self.budget, setting.team, setting.kernels()
+                self.halves,
+                self.order,
+                setting.lattice,
+                np.array(charge),
+                self.budget,
+                setting.team,
+                setting.kernels(),
             )
         return BalancedSector(self, self._staircases[charge], charge, generator)
 
@@ -119,10 +130,16 @@ class BalancedMap(LinearMap):
             half, within = self.halves[side], self._flavours[side].index(a)
             bra = space.vector(sparse_matrix(n(a), space.flavours).toarray())
             state = np.flatnonzero(bra)
-            own, shift = (state % right_states, 1) if side else (state // right_states, right_states)
+            own, shift = (
+                (state % right_states, 1) if side else (state // right_states, right_states)
+            )
             first = sum(2 * len(other.cost) for other in half.flavours[:within])
             kept = half.occupations
-            links = (kept.parent == 0) & (kept.mode >= first) & (kept.mode < first + 2 * len(modes.cost))
+            links = (
+                (kept.parent == 0)
+                & (kept.mode >= first)
+                & (kept.mode < first + 2 * len(modes.cost))
+            )
             single = kept.child[links][:, None, None]
             for C, markov in zip(modes.C, modes.markov, strict=True):
                 masks, absorb, diagonal, both = half.coupling(within, C, markov)
@@ -143,11 +160,15 @@ class BalancedMap(LinearMap):
 
 
 class BalancedSector(Sector):
-    def __init__(self, owner: BalancedMap, stairs: Staircase, charge: Charge, generator: sp.sparray) -> None:
+    def __init__(
+        self, owner: BalancedMap, stairs: Staircase, charge: Charge, generator: sp.sparray
+    ) -> None:
         self._map, self._stairs, self._charge, self._generator = owner, stairs, charge, generator
         self.space, self.amplitudes = stairs.kernels.space, stairs.amplitudes
         impurity = superspace(owner.setting.flavours)
-        self.states = np.flatnonzero((owner.setting.lattice.reduce(impurity.charges) == charge).all(axis=1))
+        self.states = np.flatnonzero(
+            (owner.setting.lattice.reduce(impurity.charges) == charge).all(axis=1)
+        )
         self._vacuum = stairs.locate(0, 0, self.states)
         self._tolerance = float(np.clip(1e-4 * owner.accuracy, 1e-11, 1e-7))
         self._recurrences: dict[bool, Recurrence] = {}
@@ -193,10 +214,13 @@ class BalancedSector(Sector):
     def _edge(self) -> tuple[float, Any, Any]:
         """The damping is row_edge × column_edge − its value in the vacuum."""
         stairs, place = self._stairs, self._stairs.kernels.place
-        slope = P("EDGE", 1) * COST_UNIT
-        vacuum = self._map.absorption * math.exp(-slope * self._map.budget)
-        rows = vacuum * np.exp(slope * stairs.left.cost[stairs.mine])
-        return vacuum, place(rows), place(np.exp(slope * np.pad(stairs.right.cost, (0, LANES))) + 0j)
+        vacuum = self._map.absorption * math.exp(-COST_UNIT * self._map.budget)
+        rows = vacuum * np.exp(COST_UNIT * stairs.left.cost[stairs.mine])
+        return (
+            vacuum,
+            place(rows),
+            place(np.exp(COST_UNIT * np.pad(stairs.right.cost, (0, LANES))) + 0j),
+        )
 
     def _family(self, terms: Sequence[sp.sparray], transposed: bool) -> Any:
         """A function from coefficients to the recurrence under L_imp = Σ coefficient × term."""
@@ -209,16 +233,28 @@ class BalancedSector(Sector):
 
         def member(coefficients: Array) -> Recurrence:
             table = np.tensordot(coefficients, tables, 1)
-            diagonal = Diagonal(kernels.place(table[0] + vacuum), stairs.row_state, stairs.column_state, *edges)
+            diagonal = Diagonal(
+                kernels.place(table[0] + vacuum), stairs.row_state, stairs.column_state, *edges
+            )
             off_diagonal = flips._replace(tables=kernels.place(table[1:]))
 
             def recurrence(
-                x: Vector, y: Vector, scale: float, shift: complex, keep: float, total: Vector, weight: complex
+                x: Vector,
+                y: Vector,
+                scale: float,
+                shift: complex,
+                keep: float,
+                total: Vector,
+                weight: complex,
             ) -> None:
-                kernels.sweep_rows(along_rows, stairs.rows, diagonal, x, y, total, scale, shift, keep, weight)
+                kernels.sweep_rows(
+                    along_rows, stairs.rows, diagonal, x, y, total, scale, shift, keep, weight
+                )
                 along_columns(stairs.rows, x, y, scale)
                 if len(masks) > 1:
-                    kernels.add_flips(stairs.threads, off_diagonal, stairs.rows, stairs.rows, x, y, scale)
+                    kernels.add_flips(
+                        stairs.threads, off_diagonal, stairs.rows, stairs.rows, x, y, scale
+                    )
 
             return recurrence
 
@@ -233,7 +269,9 @@ class BalancedSector(Sector):
     def _exponential(self) -> Exponential:
         # Green's functions evolve left vectors only, so their sectors need no second matrix.
         recurrence = self.recurrence(transposed=any(self._charge))
-        return Exponential(self.space, ritz_values(self.space, recurrence, self.noise()), self._tolerance)
+        return Exponential(
+            self.space, ritz_values(self.space, recurrence, self.noise()), self._tolerance
+        )
 
     @property
     def sample_step(self) -> float:  # type: ignore[override]
@@ -243,7 +281,7 @@ class BalancedSector(Sector):
 
     @property
     def period(self) -> float:  # type: ignore[override]
-        return P("TAU", 6) / self._map.window.width
+        return 6 / self._map.window.width
 
     def advance(
         self, vector: Vector, times: Array, probe: Probe, *, transposed: bool = False

@@ -1,7 +1,5 @@
 """Balancing: the basis of a bath's auxiliary modes in which each has a weight."""
 
-import os
-
 import attrs
 import numpy as np
 import scipy.linalg as la
@@ -11,9 +9,10 @@ from ...checks import Array
 from ...numerics.svd import svd
 from ..scales import Window
 
-def P(k, d): return float(os.environ.get(k, d))
-
 COST_UNIT = 1 / 16  # weights are e^{−cost × COST_UNIT}: whole costs compare exactly
+_HEAVIEST = 0.7  # a weight of 1 would let any number of such modes be filled at no cost
+_WEAK = 0.1  # the heaviest mode counts at least this much, when it is the only one filled
+_DECAY = 0.03  # of the window's width
 _LEAD_WEIGHT = 0.1  # of a single lead's output beside the sum's, in the Gramian
 
 
@@ -70,16 +69,17 @@ class BalancedKernel:
         """The modes that can be filled at this `cut`. The others act at once, as a Markov bath."""
         w, s = self.window.width, self.window.width - 1j * self.window.center
         # With weak coupling all weights are small, yet the bath is all that moves the impurity.
-        boost = max(1.0, P("BOOST", 0.1) / self.sigma.max(initial=1e-300))
+        boost = max(1.0, _WEAK / self.sigma.max(initial=1e-300))
         speed = abs(np.diagonal(self.A) + 1j * self.window.center) / w
-        kept = self.sigma * boost >= cut * P("THETA", 1)
-        weight = np.minimum(self.sigma, P("CAP", 0.7))[kept]
-        bonus = boost * np.maximum(1, speed[kept] / P("FAST", 1)) ** P("FP", 0.5)
+        kept = self.sigma * boost >= cut
+        weight = np.minimum(self.sigma, _HEAVIEST)[kept]
+        # A fast mode is seldom filled, but it acts often.
+        bonus = boost * np.sqrt(np.maximum(1, speed[kept]))
         cost = cost_of(weight)
-        discount = np.minimum(cost_of(1 / bonus), cost - cost_of(P("CAP", 0.7)))
+        discount = np.minimum(cost_of(1 / bonus), cost - cost_of(_HEAVIEST))
         A, B, C = self.A[kept][:, kept], self.B[kept], self.C[:, kept]
         markov = np.zeros((len(C), 2), complex)
-        if (gone := ~kept & ~self.is_level).any() and P("SPA", 1):
+        if (gone := ~kept & ~self.is_level).any():
             resolvent = la.inv(s * np.eye(gone.sum()) - self.A[gone][:, gone])
             into, out_of = self.A[gone][:, kept], self.A[kept][:, gone] @ resolvent
             read = self.C[:, gone] @ resolvent
@@ -89,13 +89,17 @@ class BalancedKernel:
 
 
 def _balance(a: Array, B: Array, C: Array, window: Window) -> tuple[Array, Array, Array, Array]:
-    """(A, B, C, σ) with equal diagonal Gramians, both weighted by the window."""
+    """(A, B, C, σ) with equal diagonal Gramians, both weighted by the window.
+
+    The Gramians also discount late times. Without that, each decade of slow modes near a cold
+    Fermi edge would count in full, however little weight it carries.
+    """
     if not len(a):
         return np.zeros((0, 0), complex), B, C, np.zeros(0)
     outputs = C.sum(axis=0, keepdims=True)
     if len(C) > 1:
         outputs = np.vstack([outputs, np.sqrt(_LEAD_WEIGHT) * C])
-    shifted = a + 1j * window.center - P("ETA", 0.03) * window.width
+    shifted = a + 1j * window.center - _DECAY * window.width
     reach = _gramian_root(shifted, B, window.width)
     observe = _gramian_root(shifted.conj(), outputs.conj().T, window.width)
     u, sigma, vh = svd(observe.conj().T @ reach)

@@ -59,7 +59,10 @@ def list_occupations(flavours: Sequence[Modes], budget: int) -> Occupations:
         charge[here] += mode_charge[highest]
         discount[here] = np.maximum(discount[here], mode_discount[highest])
         others = np.searchsorted(keys, removed[parent] * count + highest[:, None])
-        removed, filled = np.column_stack([others, parent]), np.column_stack([filled[parent], highest])
+        removed, filled = (
+            np.column_stack([others, parent]),
+            np.column_stack([filled[parent], highest]),
+        )
         keys, particles = parent * count + highest, removed.shape[1]
         children = np.repeat(start + here[0], particles)
         signs = np.tile((-1) ** np.arange(particles), len(parent))
@@ -90,7 +93,10 @@ def histogram(modes: Modes, budget: int) -> dict[int, Array]:
     total = plain.copy()
     for k in np.argsort(modes.discount, kind="stable"):
         for into, out_of in ((slice(1, None), slice(-1)), (slice(-1), slice(1, None))):
-            for table, shift in ((total, modes.cost[k] - modes.discount[k]), (plain, modes.cost[k])):
+            for table, shift in (
+                (total, modes.cost[k] - modes.discount[k]),
+                (plain, modes.cost[k]),
+            ):
                 if shift <= budget:
                     table[into, shift:] += plain[out_of, : budget + 1 - shift].copy()
     return {q - most: row for q, row in enumerate(total) if row.any()}

@@ -1,6 +1,7 @@
 """A sector's amplitudes as a staircase matrix between the two halves, split over ranks by rows."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -60,7 +61,9 @@ class Staircase:
         self.team, self.kernels = team, kernels
         self.left, self.right, self.labels = _pair(halves, order, lattice, charge, budget)
         left, right, span = self.left, self.right, budget + 1
-        ends = np.searchsorted(right.group * span + right.cost, left.group * span + budget - left.cost, "right")
+        ends = np.searchsorted(
+            right.group * span + right.cost, left.group * span + budget - left.cost, "right"
+        )
         self.lengths = ends - right.starts[left.group]  # of the rows on all ranks
         self.amplitudes = int(self.lengths.sum())
         self.owner = self._owners(team.size)
@@ -84,7 +87,7 @@ class Staircase:
         return np.minimum(turn, 2 * ranks - 1 - turn)
 
     def regrouped(self, vector: Vector, groups: int) -> Vector:
-        """Copy the vector to each group of ranks; rank p is member p // groups of group p % groups."""
+        """Copy the vector to each group. Rank p is member p // groups of group p % groups."""
         team, kernels, result = self.team, self.kernels, None
 
         def runs(offsets: Array, lengths: Array) -> tuple[Array, Array]:
@@ -92,16 +95,26 @@ class Staircase:
 
         for color in range(groups):
             target = color + groups * self._owners(len(range(color, team.size, groups)))
-            leaving, arriving = np.argsort(target[self.mine], kind="stable"), np.flatnonzero(target == team.rank)
+            leaving, arriving = (
+                np.argsort(target[self.mine], kind="stable"),
+                np.flatnonzero(target == team.rank),
+            )
             lengths, order = self.lengths[arriving], np.argsort(self.owner[arriving], kind="stable")
             sent = np.bincount(target[self.mine], self.length, team.size).astype(int)
             received = np.bincount(self.owner[arriving], lengths, team.size).astype(int)
             outbox, inbox = (kernels.space.xp.zeros(x.sum(), complex) for x in (sent, received))
-            kernels.move_runs(*runs(self.offset[leaving], self.length[leaving]), vector, outbox, False)
+            kernels.move_runs(
+                *runs(self.offset[leaving], self.length[leaving]), vector, outbox, False
+            )
             kernels.exchange(outbox, sent, inbox, received)
             if color == team.rank % groups:
                 result = kernels.space.xp.zeros_like(inbox)
-                kernels.move_runs(*runs((np.cumsum(lengths) - lengths)[order], lengths[order]), result, inbox, True)
+                kernels.move_runs(
+                    *runs((np.cumsum(lengths) - lengths)[order], lengths[order]),
+                    result,
+                    inbox,
+                    True,
+                )
         return result
 
     def sweeps(self, transposed: bool) -> tuple[Sweep, ColumnSweep]:
@@ -113,7 +126,9 @@ class Staircase:
             second = first if twins else right.generator(transposed)
             self._sweeps[transposed] = (
                 row_sweep(second, self.row_base, self.length, kernels, self.threads),
-                ColumnSweep(first, left.starts, self.lengths, self.owner, self.team, kernels, self.threads),
+                ColumnSweep(
+                    first, left.starts, self.lengths, self.owner, self.team, kernels, self.threads
+                ),
             )
         return self._sweeps[transposed]
 
@@ -166,8 +181,10 @@ class Staircase:
         """A host vector of value(row, column), where both count over all ranks."""
         result = np.empty(self.size, complex)
         ends = np.r_[self.offset, self.size]
-        cuts = np.unique(np.r_[np.searchsorted(ends, np.arange(0, self.size, 2**16)), len(self.mine)])
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+        cuts = np.unique(
+            np.r_[np.searchsorted(ends, np.arange(0, self.size, 2**16)), len(self.mine)]
+        )
+        for first, last in itertools.pairwise(cuts):
             spread = functools.partial(np.repeat, repeats=self.length[first:last])
             columns = np.arange(ends[first], ends[last]) - spread(self.offset[first:last])
             result[ends[first] : ends[last]] = value(spread(self.mine[first:last]), columns)

@@ -18,7 +18,7 @@ def _counting(counts: Array) -> Array:
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def _work(pointers: Array, base: Array, low: Array | int, high: Array) -> Array:
+def _work(pointers: Array, base: Array, low: Array, high: Array) -> Array:
     """An estimate: a row's entries, and the loading and storing around them."""
     return 0.6 * (pointers[base + high] - pointers[base + low]) + 14 * (high - low)
 
@@ -28,7 +28,10 @@ class _Matrix:
 
     def __init__(self, matrix: sp.csr_array, kernels: Kernels, threads: int, depth: int) -> None:
         self.pointers, self.kernels, self.threads = matrix.indptr, kernels, threads
-        arrays = matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False)
+        arrays = (
+            matrix.indptr.astype(np.int32, copy=False),
+            matrix.indices.astype(np.int32, copy=False),
+        )
         self.placed = [kernels.place(array) for array in (*arrays, matrix.data)]
         self.scratch = kernels.scratch(threads, depth)
 
@@ -39,12 +42,19 @@ class _Matrix:
         low, tiles = longest * _counting(pieces), np.repeat(tiles, pieces, axis=0)
         tasks = np.column_stack([tiles, low, np.minimum(low + longest, tiles[:, DEPTH])])
         work = _work(self.pointers, tasks[:, BASE], tasks[:, LOW], tasks[:, HIGH])
-        shares = np.searchsorted(np.cumsum(work) - work / 2, np.linspace(0, work.sum(), self.threads + 1))
+        shares = np.searchsorted(
+            np.cumsum(work) - work / 2, np.linspace(0, work.sum(), self.threads + 1)
+        )
         place = self.kernels.place
-        return Sweep(*self.placed, place(tasks.astype(np.int64)), place(shares), self.scratch)
+        pointers, indices, values = self.placed
+        return Sweep(
+            pointers, indices, values, place(tasks.astype(np.int64)), place(shares), self.scratch
+        )
 
 
-def row_sweep(matrix: sp.csr_array, base: Array, length: Array, kernels: Kernels, threads: int) -> Sweep:
+def row_sweep(
+    matrix: sp.csr_array, base: Array, length: Array, kernels: Kernels, threads: int
+) -> Sweep:
     """Tiles of consecutive rows of one class. `base` is each row's first column."""
     starts = np.flatnonzero(np.diff(base, prepend=-1))
     sizes = np.diff(starts, append=len(base))
@@ -98,14 +108,16 @@ class ColumnSweep:
         if team.size == 1:
             self._whole = placed.sweep(tiles)
             return
-        work = _work(matrix.indptr, starts[group], 0, depth)
+        work = _work(matrix.indptr, starts[group], 0 * depth, depth)
         size = max(_PANEL * threads * kernels.panel_factor, LANES * depth.max(initial=1))
         panels = team.size * int(np.ceil(LANES * depth.sum() / size / team.size))
         cuts = np.searchsorted(np.cumsum(work) - work / 2, np.linspace(0, work.sum(), panels + 1))
         mine = np.where(owner == team.rank, lengths, 0)
         offset = np.cumsum(mine) - mine
         self._rounds = [
-            self._round(np.split(tiles, cuts[k : k + team.size + 1])[1:-1], lengths, owner, offset, placed)
+            self._round(
+                np.split(tiles, cuts[k : k + team.size + 1])[1:-1], lengths, owner, offset, placed
+            )
             for k in range(0, panels, team.size)
         ]
         most = max((max(r.sent.sum(), r.received.sum()) for r in self._rounds), default=0)

@@ -32,10 +32,12 @@ class FiniteMPSBuilder(InfluenceBuilder):
     `svd_tol` and `max_bond` are as in `ITEBDBuilder`.
     """
 
-    dt: float = attrs.field(converter=by(checks.positive))
-    steps: int = attrs.field(converter=by(checks.count))
-    svd_tol: float | None = attrs.field(default=None, converter=by(checks.optional(checks.fraction)))
-    max_bond: int | None = attrs.field(default=None, converter=by(checks.optional(checks.count)))
+    dt: float = attrs.field(validator=by(checks.positive))
+    steps: int = attrs.field(validator=by(checks.count))
+    svd_tol: float | None = attrs.field(
+        default=None, validator=by(checks.optional(checks.fraction))
+    )
+    max_bond: int | None = attrs.field(default=None, validator=by(checks.optional(checks.count)))
 
     def __attrs_post_init__(self) -> None:
         if self.steps > MAX_STEPS:
@@ -45,19 +47,28 @@ class FiniteMPSBuilder(InfluenceBuilder):
             )
 
     def build(self, bath: Bath) -> MPSInfluence:
-        svd_tol, limit = self.svd_tol or _DEFAULT_SVD_TOL, memory.current_limit.get() or memory.default_limit()
+        svd_tol, limit = (
+            self.svd_tol or _DEFAULT_SVD_TOL,
+            memory.current_limit.get() or memory.default_limit(),
+        )
         with blas_threads(1):
             kernel = fit_kernel(require_bath(bath), 1e-8)
             G, state = finite_pairing(kernel, self.dt, self.steps), _MPS([], [np.zeros(1, int)])
             for n in range(self.steps):
                 what = f"A finite MPS of bond dimension {state.bond}"
                 memory.require(3000 * self.steps * state.bond**2, limit, what, "Raise svd_tol.")
-                state = _MPS([np.eye(16, 1)[None], *state.sites], [np.zeros(1, int), *state.charges])
+                state = _MPS(
+                    [np.eye(16, 1)[None], *state.sites], [np.zeros(1, int), *state.charges]
+                )
                 for mode in range(4 if n else 0):
-                    state = state.paired(mode, G[n, n - 1 :: -1, mode]).compressed(svd_tol, self.max_bond)
+                    state = state.paired(mode, G[n, n - 1 :: -1, mode]).compressed(
+                        svd_tol, self.max_bond
+                    )
                 progress.tick("MPS steps", n + 1, self.steps)
         chain = state.chain(np.einsum("nnij->nij", G))
-        return MPSInfluence(kernel, describe(bath), self.dt, self.steps, svd_tol, self.max_bond, state.bond, chain)
+        return MPSInfluence(
+            kernel, describe(bath), self.dt, self.steps, svd_tol, self.max_bond, state.bond, chain
+        )
 
     def _first_choice(self, tol: float) -> InfluenceBuilder | None:
         return self if self.svd_tol or self.max_bond else None
@@ -93,7 +104,9 @@ class _MPS:
         gates += [np.array([[_ONE, 0 * _ONE], [np.tensordot(g, CREATORS, 1), _PARITY]]) for g in G]
         gates[-1] = gates[-1][:, :1]
         sites = [
-            np.block([[(entry @ site).transpose(1, 0, 2) for entry in row] for row in gate]).transpose(1, 0, 2)
+            np.block(
+                [[(entry @ site).transpose(1, 0, 2) for entry in row] for row in gate]
+            ).transpose(1, 0, 2)
             for gate, site in zip(gates, self.sites, strict=True)
         ]
         inner = [np.r_[q, q + MODE_CHARGE[mode]] for q in self.charges[1:-1]]
@@ -117,8 +130,13 @@ class _MPS:
     def chain(self, own: Array) -> Chain:
         """The steps in time order with their `own` G, all bonds padded to one set of charges."""
         values = np.unique(np.concatenate(self.charges))
-        common = np.repeat(values, np.max([(q[:, None] == values).sum(axis=0) for q in self.charges], axis=0))
-        slots = [np.searchsorted(common, q) + np.tril(q[:, None] == q, -1).sum(axis=1) for q in self.charges]
+        common = np.repeat(
+            values, np.max([(q[:, None] == values).sum(axis=0) for q in self.charges], axis=0)
+        )
+        slots = [
+            np.searchsorted(common, q) + np.tril(q[:, None] == q, -1).sum(axis=1)
+            for q in self.charges
+        ]
         tensors, ends = [], [np.eye(len(common))[slots[0][0]]]
         for k, site in enumerate(self.sites):
             padded = np.zeros((len(common), 16, len(common)), complex)

@@ -37,11 +37,15 @@ class Chain(Record):
         """From dense tensors (later, out, earlier, in) and vectors over the whole bond."""
         total = (charges[:, None] + CHARGE).ravel()
         members = [np.flatnonzero(total == q) for q in range(charges[0] - 1, charges[-1] + 2)]
-        steps = [[t[i[:, None] // 4, i[:, None] % 4, i // 4, i % 4] for i in members] for t in tensors]
+        steps = [
+            [t[i[:, None] // 4, i[:, None] % 4, i // 4, i % 4] for i in members] for t in tensors
+        ]
         return cls(charges, steps, start[charges == 0], ends[:, charges == 0])
 
 
-NO_BATH = Chain.of(np.zeros(1, int), [np.eye(4).reshape(1, 4, 1, 4) + 0j], np.ones(1), np.ones((1, 1)))
+NO_BATH = Chain.of(
+    np.zeros(1, int), [np.eye(4).reshape(1, 4, 1, 4) + 0j], np.ones(1), np.ones((1, 1))
+)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -69,7 +73,9 @@ class MPSInfluence(Influence):
         return FiniteMPSBuilder(self.dt, self.steps, self.svd_tol, self.max_bond)
 
     @classmethod
-    def _refine(cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]) -> Refinement[R]:
+    def _refine(
+        cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]
+    ) -> Refinement[R]:
         from .trotter import TrotterMap
 
         yield measure(TrotterMap(setting, influences)), None

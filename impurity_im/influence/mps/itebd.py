@@ -26,20 +26,25 @@ from .pairing import step_tensor, uniform_pairing
 from .refinement import refine
 
 FIT_TOLERANCE = 1e-7
+# The errors of thousands of layers add up, while only the last few set the bond dimension.
+# So the others, which are cheap, discard this share of svd_tol.
+_EARLY_SHARE, _LAST_LAYERS = 0.2, 3
 
 
 @attrs.frozen
 class ITEBDBuilder(InfluenceBuilder):
     """A uniform MPS for time steps of `dt`, with second-order Trotter errors.
 
-    `svd_tol` is the weight, the sum of squared singular values, that each layer may discard. It
+    `svd_tol` is the weight, the sum of squared singular values, that a layer may discard. It
     also sets the memory time. `max_bond` caps the bond dimension. With neither, a solver refines
     `svd_tol`, and `dt` if that is not given, until its `tol` is met.
     """
 
-    dt: float | None = attrs.field(default=None, converter=by(checks.optional(checks.positive)))
-    svd_tol: float | None = attrs.field(default=None, converter=by(checks.optional(checks.fraction)))
-    max_bond: int | None = attrs.field(default=None, converter=by(checks.optional(checks.count)))
+    dt: float | None = attrs.field(default=None, validator=by(checks.optional(checks.positive)))
+    svd_tol: float | None = attrs.field(
+        default=None, validator=by(checks.optional(checks.fraction))
+    )
+    max_bond: int | None = attrs.field(default=None, validator=by(checks.optional(checks.count)))
 
     def build(self, bath: Bath) -> MPSInfluence:
         threads = current_threads()
@@ -49,10 +54,12 @@ class ITEBDBuilder(InfluenceBuilder):
             # At this weight the truncation's error is near 1e-3, whatever the step.
             natural = float(np.clip(2e-8 * (kernel.rate * dt) ** 2, 1e-18, 1e-8))
             svd_tol = self.svd_tol or natural / (100 if self.max_bond else 1)
-            G = uniform_pairing(kernel, dt, svd_tol)
+            G = uniform_pairing(kernel, dt, _EARLY_SHARE * svd_tol)
             chain = _contract(G, svd_tol, self.max_bond, pool.map)
         progress.note(f"iTEBD: {len(G)} layers, bond dimension {len(chain.charges)}")
-        return MPSInfluence(kernel, describe(bath), dt, None, svd_tol, self.max_bond, len(chain.charges), chain)
+        return MPSInfluence(
+            kernel, describe(bath), dt, None, svd_tol, self.max_bond, len(chain.charges), chain
+        )
 
     def _first_choice(self, tol: float) -> InfluenceBuilder | None:
         return self if self.dt and (self.svd_tol or self.max_bond) else None
@@ -64,7 +71,10 @@ class ITEBDBuilder(InfluenceBuilder):
         kernels = [fits.get(id(source)) for source in baths.sources]
         rate = max(kernel.rate for kernel in fits.values()) or 1.0
         width = window(setting.moments, kernels).width
-        steps = [math.sqrt(8 * setting.tol / (rate * width)), *(4 * _natural_step(k) for k in fits.values())]
+        steps = [
+            math.sqrt(8 * setting.tol / (rate * width)),
+            *(4 * _natural_step(k) for k in fits.values()),
+        ]
         dt = self.dt or min(steps)
         if self.svd_tol or self.max_bond:
             return attrs.evolve(self, dt=dt)._refine(baths, setting, measure)
@@ -93,15 +103,21 @@ def _natural_step(kernel: Kernel) -> float:
     return 0.05 / max(coupling, kernel.rate, coupling**2 / kernel.rate / 4)
 
 
-def _contract(G: Array, svd_tol: float, max_bond: int | None, run: Callable[..., Iterable[Any]]) -> Chain:
+def _contract(
+    G: Array, svd_tol: float, max_bond: int | None, run: Callable[..., Iterable[Any]]
+) -> Chain:
     """The network's layers from the longest memory down to none, and then its boundaries."""
     cell, limit = Cell.vacuum(), memory.current_limit.get() or memory.default_limit()
     for k in range(len(G) - 1, 0, -1):
         bond = len(cell.values)
         memory.require(
-            2500 * bond**2, limit, f"iTEBD at bond dimension {bond}", "Raise svd_tol, tol or max_memory."
+            2500 * bond**2,
+            limit,
+            f"iTEBD at bond dimension {bond}",
+            "Raise svd_tol, tol or max_memory.",
         )
-        cell = cell.after_layer(G[k], svd_tol, max_bond, run if bond > 40 else map)
+        tolerance = svd_tol * min(max(_LAST_LAYERS / k, _EARLY_SHARE), 1)
+        cell = cell.after_layer(G[k], tolerance, max_bond, run if bond > 40 else map)
         progress.tick("iTEBD layers", len(G) - k, len(G) - 1)
     physical = cell.physical_charges
     order = np.argsort(physical, kind="stable")

@@ -31,7 +31,9 @@ def blocks_of(
     chains: Sequence[Chain], space: Superspace, lattice: Lattice, charge: Sequence[int]
 ) -> dict[tuple[int, ...], Block]:
     """By the bonds' charges, for every choice of them that has amplitudes in the sector."""
-    sizes = [dict(zip(*np.unique(chain.charges, return_counts=True), strict=True)) for chain in chains]
+    sizes = [
+        dict(zip(*np.unique(chain.charges, return_counts=True), strict=True)) for chain in chains
+    ]
     labels: dict[tuple[int, ...], list[int]] = {}
     for state, label in enumerate(lattice.reduce(np.array(charge) - space.charges).tolist()):
         labels.setdefault(tuple(label), []).append(state)
@@ -43,7 +45,9 @@ def blocks_of(
         if states := labels.get(tuple(label)):
             signs = 1 - 2 * (passed[states] @ q[space.order] % 2)
             bonds = math.prod(int(size[x]) for size, x in zip(sizes, q, strict=True))
-            blocks[tuple(q.tolist())] = Block(np.array(states), bonds, signs, 1 - 2 * int(q.sum() % 2))
+            blocks[tuple(q.tolist())] = Block(
+                np.array(states), bonds, signs, 1 - 2 * int(q.sum() % 2)
+            )
     return blocks
 
 
@@ -59,9 +63,13 @@ def fibres(
         rest = np.zeros((1, len(block.states)), np.int64)
         pair = rest
         for a, chain in enumerate(chains):
-            index = 4 * np.flatnonzero(chain.charges == q[a])[:, None] + space.digits[block.states, a]
+            index = (
+                4 * np.flatnonzero(chain.charges == q[a])[:, None] + space.digits[block.states, a]
+            )
             mine = a == flavour
-            rest = (rest[:, None] * 4 * len(chain.charges) + index * (not mine)).reshape(-1, len(block.states))
+            rest = (rest[:, None] * 4 * len(chain.charges) + index * (not mine)).reshape(
+                -1, len(block.states)
+            )
             pair = (pair[:, None] + index * mine).reshape(rest.shape)
         totals.append((q[flavour] + CHARGE[pair % 4]).ravel())
         others.append(rest.ravel())

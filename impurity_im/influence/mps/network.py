@@ -26,7 +26,10 @@ _CREATORS = CREATORS[:, _ORDER][:, :, _ORDER]
 # Until the projection, each particle in a has one partner in a b. So the numbers of pairs of either
 # sign that cross a bond are conserved apart, and a bond's charge is −(_BASE × one + the other).
 _BASE = 64
-_POSITIVE, _NEGATIVE = (PARTICLES + SITE_CHARGE)[_ORDER] // 2, (PARTICLES - SITE_CHARGE)[_ORDER] // 2
+_POSITIVE, _NEGATIVE = (
+    (PARTICLES + SITE_CHARGE)[_ORDER] // 2,
+    (PARTICLES - SITE_CHARGE)[_ORDER] // 2,
+)
 _A_CHARGE, _B_CHARGE = -(_BASE * _POSITIVE + _NEGATIVE), _BASE * _NEGATIVE + _POSITIVE
 _NEGLIGIBLE = 1e-3  # of svd_tol: the weight that may be left out before the SVD
 
@@ -88,7 +91,9 @@ class Cell:
 
     def _bonds_needed(self, G: Array, svd_tol: float) -> tuple[tuple[int, ...], ...]:
         """For each number of particles in a, and in b, how many outer bond states carry weight."""
-        b, a = (np.add.reduceat(x.real**2 + x.imag**2, _STARTS[:-1], axis=1) for x in (self.b, self.a))
+        b, a = (
+            np.add.reduceat(x.real**2 + x.imag**2, _STARTS[:-1], axis=1) for x in (self.b, self.a)
+        )
         b *= self.values[:, None, None] ** 2
         gate = np.tril(np.linalg.norm(G) ** abs(np.arange(5)[:, None] - np.arange(5)))
         needed = []
@@ -99,7 +104,11 @@ class Cell:
         return tuple(needed)
 
     def _gate_and_swap(
-        self, G: Array, left: tuple[int, ...], right: tuple[int, ...], run: Callable[..., Iterable[Any]]
+        self,
+        G: Array,
+        left: tuple[int, ...],
+        right: tuple[int, ...],
+        run: Callable[..., Iterable[Any]],
     ) -> Array:
         rows, columns = (np.r_[0, np.cumsum(_COUNT[: len(x)] * x)].tolist() for x in (left, right))
         theta, inner = np.empty((rows[-1], columns[-1]), complex), len(self.inner_charges)
@@ -116,11 +125,15 @@ class Cell:
                         (pairs / (k + 1) @ term[:, :l, :r].reshape(len(term), -1)).reshape(-1, l, r)
                         for k, term in enumerate(terms)
                     ]
-                both = self.b[:l, _WITH[nb]].reshape(-1, inner) @ self.a[:, _WITH[na], :r].reshape(inner, -1)
+                both = self.b[:l, _WITH[nb]].reshape(-1, inner) @ self.a[:, _WITH[na], :r].reshape(
+                    inner, -1
+                )
                 terms.insert(0, both.reshape(l, sb * sa, r).transpose(1, 0, 2))
                 block = sum(terms[1:], terms[0]).reshape(sb, sa, l, r).transpose(1, 2, 0, 3)
-                block = block.reshape(sa * l, sb * r)
-                theta[rows[na] : rows[na + 1], columns[nb] : columns[nb + 1]] = -block if na * nb % 2 else block
+                sign = -1 if na * nb % 2 else 1
+                theta[rows[na] : rows[na + 1], columns[nb] : columns[nb + 1]] = (
+                    sign * block.reshape(sa * l, sb * r)
+                )
 
         list(run(diagonal, sorted(range(1 - len(right), len(left)), key=abs)))
         return theta

@@ -53,7 +53,9 @@ def _scattering(kernel: Kernel, dt: float) -> Array:
     doublings = max(0, math.ceil(math.log2(dt * abs(M).sum(axis=0).max() + 1e-300)))
     T = la.expm(M * dt / 2**doublings)
     back = la.inv(T[k:, k:])
-    S = np.block([[T[:k, :k] - T[:k, k:] @ back @ T[k:, :k], T[:k, k:] @ back], [-back @ T[k:, :k], back]])
+    S = np.block(
+        [[T[:k, :k] - T[:k, k:] @ back @ T[k:, :k], T[:k, k:] @ back], [-back @ T[k:, :k], back]]
+    )
     for _ in range(doublings):
         S = _join(S, S)
     return S
@@ -82,7 +84,9 @@ class _Step:
     def dressed(self, past: Array, future: Array) -> "_Step":
         """This step, with every echo from the past and the future summed."""
         echo = np.block([[0 * past, past], [future, 0 * future]])
-        write, bath = (la.solve(np.eye(len(echo)) - self.bath @ echo, x) for x in (self.write, self.bath))
+        write, bath = (
+            la.solve(np.eye(len(echo)) - self.bath @ echo, x) for x in (self.write, self.bath)
+        )
         read = self.read @ echo
         return _Step(self.impurity + read @ write, self.read + read @ bath, write, bath)
 
@@ -127,12 +131,21 @@ def uniform_pairing(kernel: Kernel, dt: float, tolerance: float) -> Array:
     past, future = step.reflections(forever)
     source, k = step.dressed(past, future), len(past)
     responses = []
-    for part, onward in ((slice(k), step.dressed(0 * past, future)), (slice(k, None), step.dressed(past, 0 * future))):
-        read, leap, signals = onward.read[:, part], onward.bath[part, part], source.write[None, part]
+    for part, onward in (
+        (slice(k), step.dressed(0 * past, future)),
+        (slice(k, None), step.dressed(past, 0 * future)),
+    ):
+        read, leap, signals = (
+            onward.read[:, part],
+            onward.bath[part, part],
+            source.write[None, part],
+        )
         while len(signals) < 1024:
             signals, leap = np.concatenate([signals, leap @ signals]), leap @ leap
         chunks = [read @ signals]
-        while (abs(read) @ abs(signals[-1])).max() ** 2 > tolerance / 8 and 1024 * len(chunks) <= MAX_MEMORY_STEPS:
+        while (abs(read) @ abs(signals[-1])).max() ** 2 > tolerance / 8 and 1024 * len(
+            chunks
+        ) <= MAX_MEMORY_STEPS:
             signals = leap @ signals
             chunks.append(read @ signals)
         responses.append(np.concatenate(chunks))

@@ -36,7 +36,8 @@ def refine(
     while svd_tol / 4**halvings / 10**decades >= FINEST_SVD_TOL:
         best = run(halvings, decades)
         truncation = max(
-            best._distance(run(halvings, decades - 1)), 0.25 * best._distance(run(halvings, decades - 2))
+            best._distance(run(halvings, decades - 1)),
+            0.25 * best._distance(run(halvings, decades - 2)),
         )
         trotter = 0.4 * best._distance(run(halvings - 1, decades))  # a third, and a margin
         yield best, truncation + trotter

@@ -52,11 +52,22 @@ class TrotterMap(LinearMap):
         flavours, limit = self.setting.flavours, self.setting.memory_limit
         remedy = "Raise svd_tol, tol or max_memory, or use BalancedBuilder."
         least = math.prod(2 * len(chain.start) for chain in self.chains)
-        memory.require(16 * needed * least, limit, f"A state of over {least:.3g} amplitudes", remedy)
-        layouts = [blocks_of(self.chains, superspace(flavours), self.setting.lattice, q) for q in charges]
-        amplitudes = max(sum(b.bonds * len(b.states) for b in blocks.values()) for blocks in layouts)
+        memory.require(
+            16 * needed * least, limit, f"A state of over {least:.3g} amplitudes", remedy
+        )
+        layouts = [
+            blocks_of(self.chains, superspace(flavours), self.setting.lattice, q) for q in charges
+        ]
+        amplitudes = max(
+            sum(b.bonds * len(b.states) for b in blocks.values()) for blocks in layouts
+        )
         fixed = amplitudes * (16 * (flavours + 1) * len(charges) + 100)
-        memory.require(fixed + 16 * amplitudes * needed, limit, f"A state of {amplitudes:.3g} amplitudes", remedy)
+        memory.require(
+            fixed + 16 * amplitudes * needed,
+            limit,
+            f"A state of {amplitudes:.3g} amplitudes",
+            remedy,
+        )
         return int((limit - fixed) / (16 * amplitudes))
 
     def sector(self, charge: Charge, generator: sp.sparray) -> "TrotterSector":
@@ -75,7 +86,9 @@ class TrotterSector(Sector):
         self._neutral = (0,) * setting.flavours
         self.amplitudes, self.states = ends[-1], self._blocks[self._neutral].states
         self.sample_step = owner.dt
-        self._period_steps = max(round(2 / window(setting.moments, owner.kernels).width / owner.dt), 1)
+        self._period_steps = max(
+            round(2 / window(setting.moments, owner.kernels).width / owner.dt), 1
+        )
         self.period = self._period_steps * owner.dt
         self.probe = self._probe(0)
 
@@ -112,9 +125,13 @@ class TrotterSector(Sector):
         return self._product(self._bond_vector(lambda chain: chain.ends[0]), impurity)
 
     def noise(self) -> Vector:
-        return self.space.xp.asarray(np.exp(2j * np.pi * np.random.default_rng(0).random(self.amplitudes)))
+        return self.space.xp.asarray(
+            np.exp(2j * np.pi * np.random.default_rng(0).random(self.amplitudes))
+        )
 
-    def _local(self, part: Callable[[Array, Array], Array], source: "TrotterSector") -> dict[Any, Vector]:
+    def _local(
+        self, part: Callable[[Array, Array], Array], source: "TrotterSector"
+    ) -> dict[Any, Vector]:
         """An impurity superoperator, given by its `part(rows, columns)`, on each block's right."""
         matrices, parity = {}, self._impurity.parity
         for q in self._blocks.keys() & source._blocks.keys():
@@ -124,10 +141,14 @@ class TrotterSector(Sector):
             matrices[q] = self.space.xp.asarray((signs * part(new.states, old.states)).T + 0j)
         return matrices
 
-    def _multiply(self, matrices: dict[Any, Vector], vector: Vector, source: "TrotterSector") -> Vector:
+    def _multiply(
+        self, matrices: dict[Any, Vector], vector: Vector, source: "TrotterSector"
+    ) -> Vector:
         result = self.space.xp.zeros(self.amplitudes, complex)
         for q, matrix in matrices.items():
-            result[self._slices[q]] = (vector[source._slices[q]].reshape(-1, len(matrix)) @ matrix).ravel()
+            result[self._slices[q]] = (
+                vector[source._slices[q]].reshape(-1, len(matrix)) @ matrix
+            ).ravel()
         return result
 
     def apply(self, superoperator: sp.sparray, vector: Vector, source: Any) -> Vector:
@@ -141,7 +162,9 @@ class TrotterSector(Sector):
         @functools.cache
         def evolution(states: tuple[int, ...]) -> Array:
             index = np.array(states)
-            factors = [la.expm(time * sp.csr_array(L)[index][:, index].toarray()) for time, L in pieces]
+            factors = [
+                la.expm(time * sp.csr_array(L)[index][:, index].toarray()) for time, L in pieces
+            ]
             return functools.reduce(np.matmul, factors[::-1])
 
         return self._local(lambda rows, _: evolution(tuple(rows.tolist())), self)
@@ -179,11 +202,13 @@ class TrotterSector(Sector):
                 f"times reaches {times[-1]:g}, but the finite MPS ends at steps × dt = "
                 f"{limit * dt:g}. Raise steps, or use a semi-group builder."
             )
-        steps = steps if on_grid else min(max(steps, 3), limit or math.inf)  # type: ignore[assignment]
+        steps = steps if on_grid else min(max(steps, 3), limit or steps + 3)
         readings = [probe(vector)]
         with blas_threads(self._map.setting.team.threads if self.amplitudes > 5000 else 1):
             for n in range(steps):
-                vector = self._baths_step(self._multiply(half_step(2 * n), vector, self), n, transposed)
+                vector = self._baths_step(
+                    self._multiply(half_step(2 * n), vector, self), n, transposed
+                )
                 vector = self._multiply(half_step(2 * n + 1), vector, self)
                 readings.append((probe if limit is None else self._probe(n + 1))(vector))
         values = self.space.collect(self.space.xp.stack(readings))
@@ -206,7 +231,12 @@ class TrotterSector(Sector):
 
         def half_step(k: int) -> dict[Any, Vector]:
             schedule = drive.schedule(k * half, (k + 1) * half, 0.1 / half, 1e-8 / half)
-            return self._channel([(time, sum(x * L for x, L in zip(row, terms, strict=True))) for time, row in schedule])
+            return self._channel(
+                [
+                    (time, sum(x * L for x, L in zip(row, terms, strict=True)))
+                    for time, row in schedule
+                ]
+            )
 
         return self._run(vector, times, self.probe, half_step)[1]
 
