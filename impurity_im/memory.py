@@ -1,5 +1,7 @@
 """How much memory a job may take, and the refusal when it needs more."""
 
+import contextlib
+from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -9,7 +11,7 @@ from .errors import MemoryLimitError
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # The running solver's limit, for builders, whose `build` takes only a bath.
-current_limit: ContextVar[float | None] = ContextVar("current_limit", default=None)
+_limit: ContextVar[float | None] = ContextVar("current_limit", default=None)
 
 
 def default_limit() -> float:
@@ -21,6 +23,19 @@ def default_limit() -> float:
         except (OSError, ValueError):
             continue
     return 0.8 * free
+
+
+@contextlib.contextmanager
+def limited_to(limit: float) -> Iterator[None]:
+    token = _limit.set(limit)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def current_limit() -> float:
+    return _limit.get() or default_limit()
 
 
 def readable(size: float) -> str:

@@ -191,10 +191,10 @@ class MPITeam(Team):
                 others.remove(rank)
             time.sleep(0.002)
         if others:
-            print(f"Rank {self.rank} failed alone, so all ranks stop:", file=sys.stderr)
-            traceback.print_exception(error)
-            sys.stderr.flush()
-            time.sleep(0.2)  # the launcher drops output that is still on its way
+            report = "".join(traceback.format_exception(error))
+            summary = f"Rank {self.rank} failed, so all stop: {type(error).__name__}: {error}"
+            print(f"{summary}\n{report}", file=sys.stderr, flush=True)
+            time.sleep(1)  # the launcher drops output that is still on its way
             self.comm.Abort(1)
         _mpi().Request.waitall(notices)
 

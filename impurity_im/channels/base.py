@@ -8,7 +8,7 @@ import attrs
 
 from ..errors import InputError
 from ..numerics.lattice import Lattice
-from .operators import Operator, as_operator, charges_of, parities_of, size_of
+from .operators import Operator, as_operator, charges_of, is_hermitian, parities_of, size_of
 
 OperatorOfTime: TypeAlias = Operator | Callable[[float], Operator]
 
@@ -28,10 +28,10 @@ class Lindbladian:
                 f"The hamiltonian{when}, {hamiltonian}, has a term with an odd number of "
                 "fermionic operators. Each term must have an even number."
             )
-        skew = hamiltonian - hamiltonian.dagger()
-        if size_of(skew) > 1e-11 * size_of(hamiltonian) or (skew != 0 * skew and not size_of(skew)):
+        if not is_hermitian(hamiltonian):
             raise InputError(
-                f"The hamiltonian{when} is not Hermitian: H − H† = {skew}. "
+                f"The hamiltonian{when} is not Hermitian: H − H† = "
+                f"{hamiltonian - hamiltonian.dagger()}. "
                 "Add the conjugate terms, or describe loss by jumps."
             )
         if isinstance(jumps, Operator | str) or not isinstance(jumps, Sequence):

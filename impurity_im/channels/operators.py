@@ -60,7 +60,7 @@ class Operator:
         return np.asarray(sparse_matrix(self, flavours or self._flavours).toarray())
 
     def __add__(self, other: Any) -> "Operator":
-        if not isinstance(other, Operator | numbers.Number):
+        if not isinstance(other, Operator | numbers.Number | np.ndarray | np.generic):
             return NotImplemented
         other = as_operator(other, "A term")
         terms = (*self._terms.items(), *other._terms.items())
@@ -69,7 +69,7 @@ class Operator:
     __radd__ = __add__
 
     def __mul__(self, other: Any) -> "Operator":
-        if not isinstance(other, Operator | numbers.Number | np.ndarray):
+        if not isinstance(other, Operator | numbers.Number | np.ndarray | np.generic):
             return NotImplemented
         other = as_operator(other, "A factor")
         terms = ((v + w, x * y) for v, x in self._terms.items() for w, y in other._terms.items())
@@ -130,7 +130,7 @@ def _collect(terms: Iterable[tuple[Word, complex]], flavours: int) -> Operator:
 def as_operator(value: Any, name: str) -> Operator:
     if isinstance(value, Operator):
         return value
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Complex):
         raise InputError(
@@ -173,6 +173,12 @@ def size_of(operator: Operator) -> float:
     return max((abs(value) for word, value in operator._terms.items() if word), default=0.0)
 
 
+def is_hermitian(operator: Operator) -> bool:
+    skew = operator - operator.dagger()
+    largest = max(map(abs, operator._terms.values()), default=0.0)
+    return all(abs(value) <= 1e-11 * largest for value in skew._terms.values())
+
+
 def parities_of(operator: Operator) -> set[int]:
     return {len(word) % 2 for word in operator._terms}
 
@@ -191,6 +197,11 @@ def relabelled(operator: Operator, permutation: Sequence[int]) -> Operator:
         for word, value in operator._terms.items()
     )
     return _collect(terms, len(permutation))
+
+
+def filled_flavours(flavours: int) -> Array:
+    """The occupations of each basis state, of shape (2^flavours, flavours)."""
+    return (np.arange(2**flavours)[:, None] >> np.arange(flavours)[::-1]) & 1
 
 
 def bit_parity(states: Array) -> Array:

@@ -49,9 +49,11 @@ class Job:
                     f"{key} = {values[k]}" for key, values in self.parameters.items()
                 )
                 progress.note(f"Point {k + 1} of {len(self.solvers)}: {values}")
-            solver = attrs.evolve(self.solvers[k], comm=group)
+            solver = attrs.evolve(
+                self.solvers[k], comm=group, checkpoint=self.checkpoints(folder)[k]
+            )
             solver._experience.built = built
-            return self.tasks[k].run(solver, self.checkpoints(folder)[k])
+            return self.tasks[k].run(solver)
 
         return team.divide(point, range(len(self.solvers)))
 

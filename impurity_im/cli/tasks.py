@@ -2,7 +2,6 @@
 
 import abc
 import math
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -67,7 +66,7 @@ def _state_values(state: StateResult, observables: dict[str, Operator]) -> dict[
 @attrs.frozen(kw_only=True)
 class Task(abc.ABC):
     @abc.abstractmethod
-    def run(self, solver: Solver, checkpoint: Path) -> Result: ...
+    def run(self, solver: Solver) -> Result: ...
 
     @abc.abstractmethod
     def report(self, result: Any) -> Report: ...
@@ -78,7 +77,7 @@ class SteadyStateTask(Task):
     method: str = "krylov"
     observables: dict[str, Operator] = attrs.field(factory=dict, validator=by(_observables))
 
-    def run(self, solver: Solver, checkpoint: Path) -> Result:
+    def run(self, solver: Solver) -> Result:
         return solver.steady_state(self.method)
 
     def report(self, result: StateResult) -> Report:
@@ -95,7 +94,7 @@ class QuenchTask(Task):
     times: Array = attrs.field(validator=by(mesh_from))
     observables: dict[str, Operator] = attrs.field(factory=dict, validator=by(_observables))
 
-    def run(self, solver: Solver, checkpoint: Path) -> Result:
+    def run(self, solver: Solver) -> Result:
         return solver.quench(self.initial, self.times)
 
     def report(self, result: StateResult) -> Report:
@@ -112,7 +111,7 @@ class RelaxationTask(Task):
     initial: Any
     times: Array | None = attrs.field(default=None, validator=by(checks.optional(mesh_from)))
 
-    def run(self, solver: Solver, checkpoint: Path) -> Result:
+    def run(self, solver: Solver) -> Result:
         return solver.relaxation(self.observable, self.initial)
 
     def report(self, result: Any) -> Report:
@@ -138,7 +137,7 @@ class SpectrumTask(Task):
     omega: Array = attrs.field(validator=by(mesh_from))
     triqs: bool = attrs.field(default=False, validator=by(checks.flag))
 
-    def run(self, solver: Solver, checkpoint: Path) -> Result:
+    def run(self, solver: Solver) -> Result:
         return solver.greens_function()
 
     def report(self, result: GreensFunction) -> Report:
@@ -169,7 +168,7 @@ class DMFTTask(SpectrumTask):
     mixing: float = 1.0
     max_iterations: int = 50
 
-    def run(self, solver: Solver, checkpoint: Path) -> Result:
+    def run(self, solver: Solver) -> Result:
         own = {
             name: getattr(self, name)
             for name in ("beta", "mu", "filling", "mixing", "max_iterations")
@@ -181,7 +180,7 @@ class DMFTTask(SpectrumTask):
         return dmft.run(
             self.lattice,
             solver.channel,
-            checkpoint=checkpoint,
+            checkpoint=solver.checkpoint,
             progress=progress.note,
             **own,
             **shared,

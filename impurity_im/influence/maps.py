@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..baths.kernel import Kernel
 from ..channels.base import Lindbladian
 from ..channels.drive import Drive
+from ..checkpoint import Checkpoint
 from ..checks import Array
 from ..numerics.krylov import Vector, VectorSpace
 from ..numerics.lattice import Lattice
@@ -31,7 +32,11 @@ class Setting:
     team: Team
     memory_limit: float
     tol: float
-    first_cut: float | None = None  # where the refinement of a like problem began its last runs
+    checkpoint: Checkpoint
+    first_cut: float | None = None  # where a like problem began its last three runs
+
+    def on(self, team: Team) -> "Setting":
+        return attrs.evolve(self, team=team, checkpoint=Checkpoint())
 
     def kernels(self) -> Kernels:
         return self.propagator._kernels(self.team)
@@ -111,6 +116,7 @@ class LinearMap(abc.ABC):
     kernels: Sequence[Kernel | None]
     settings: dict[str, Any]  # the truncation, for results to record
     accuracy: float  # about the truncation's error; measuring far more exactly would be wasted
+    fingerprint: Array  # differs between maps whose vectors differ in meaning
     has_currents = False
     is_semigroup = True
 
@@ -132,6 +138,10 @@ class LinearMap(abc.ABC):
     def rate(self) -> float:
         """The largest width that a bath gives to a level, or 0 with no bath."""
         return max((kernel.rate for kernel in self.kernels if kernel is not None), default=0.0)
+
+    @property
+    def fit_error(self) -> float:
+        return max((kernel.error for kernel in self.kernels if kernel is not None), default=0.0)
 
     @property
     def weakest_rate(self) -> float:

@@ -6,6 +6,7 @@ evolution gives a whole row of G^R, of G^<, and of the F from which Σ follows.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -67,7 +68,7 @@ def correlation_row(
     left = sector.covector(space.trace @ space.mode(flavour, bra=False))
     edges = [mu for k in linear_map.kernels if k is not None for mu in k.mu[k.beta > 0]]
     fit, horizon, tail = _follow(
-        sector, left, Probe(sources), scale.width, edges, linear_map, horizon
+        sector, left, Probe(sources), scale.width, edges, linear_map, horizon, f"row {flavour}"
     )
     amplitudes = np.zeros((len(fit.poles), 3, setting.flavours), complex)
     amplitudes[:, :, partners] = fit.amplitudes.reshape(len(fit.poles), 3, -1)
@@ -85,14 +86,30 @@ def _follow(
     edges: Sequence[float],
     linear_map: LinearMap,
     horizon: float,
+    stage: str,
 ) -> tuple[ExponentialSum, float, float]:
     """Go on in time until a longer record no longer changes the fit, at any later time."""
     step, tolerance = sector.sample_step, linear_map.accuracy * 0.2
     count = max(math.ceil(max(min(horizon / _GROWTH, _LONG / width), 12 / width) / step), 24)
-    vector, samples = sector.advance(vector, step * np.arange(count + 1), probe, transposed=True)
+    checkpoint = linear_map.setting.checkpoint
+    if stored := checkpoint.recall(stage):
+        vector, samples, step = (
+            sector.space.xp.asarray(stored["vector"]),
+            stored["samples"],
+            stored["step"],
+        )
+    else:
+        vector, samples = sector.advance(
+            vector, step * np.arange(count + 1), probe, transposed=True
+        )
+
+    def snapshot() -> dict[str, Any]:
+        return {"vector": sector.space.to_host(vector), "samples": samples, "step": step}
+
     fit = fit_exponentials(samples, step, tolerance / 30)[0]
     tails = [math.inf] * 3
     while True:
+        checkpoint.keep(stage, snapshot)
         more = step * np.arange(1, math.ceil((_GROWTH - 1) * len(samples)) + 1)
         vector, new = sector.advance(vector, more, probe, transposed=True)
         samples, horizon = np.concatenate([samples, new]), step * (len(samples) + len(new) - 1)

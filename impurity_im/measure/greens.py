@@ -204,12 +204,20 @@ def _charges(flavours: int, flavour: int) -> list[Charge]:
 
 
 def _currents(greens: GreensFunction, linear_map: LinearMap) -> Array:
-    """∫ 2π J (f A − G^< / 2πi) dω for each lead, in closed form from the exponentials."""
-    found = []
-    for a, kernel in enumerate(linear_map.kernels):
-        if kernel is not None:
-            values = greens._functions.transform(kernel.poles.conj())[:, :FORCE, a, a]
-            empty, filled = kernel.residues.conj().T
-            each = -2 * (filled * values[:, RETARDED] + (empty + filled) * values[:, LESSER]).imag
-            found.append(np.bincount(kernel.lead, each, kernel.leads))
+    """∫ 2π J (f A − G^< / 2πi) dω for each lead, in closed form from the exponentials.
+
+    The sum over a flavour's leads is known better, from the channel's loss. The difference is
+    mostly an error in G^<, so each lead takes a share in proportion to ∫ J A dω.
+    """
+    found, totals = [], greens.steady_state._currents
+    assert totals is not None
+    coupled = [(a, kernel) for a, kernel in enumerate(linear_map.kernels) if kernel is not None]
+    for (a, kernel), total in zip(coupled, totals, strict=True):
+        retarded, lesser = greens._functions.transform(kernel.poles.conj())[:, :FORCE, a, a].T
+        empty, filled = kernel.residues.conj().T
+        flow, share = (
+            np.bincount(kernel.lead, -2 * each.imag, kernel.leads)
+            for each in (filled * retarded + (empty + filled) * lesser, (empty + filled) * retarded)
+        )
+        found.append(flow + (total - flow.sum()) * share / (share.sum() or 1))
     return np.concatenate(found)

@@ -1,5 +1,6 @@
 """The dynamics from a product state, or from the steady state of another channel."""
 
+import math
 from typing import Any
 
 import attrs
@@ -7,15 +8,17 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .. import checks, memory
+from .. import checks, memory, progress
 from ..channels.base import Lindbladian
 from ..channels.drive import Drive
+from ..channels.operators import filled_flavours
 from ..channels.superspace import superspace
 from ..checks import Array
 from ..errors import InputError, Unstable
-from ..influence.maps import Charge, LinearMap
+from ..influence.maps import Charge, LinearMap, Sector
 from ..influence.scales import may_bind
 from ..numerics.faber import RITZ_STEPS
+from ..numerics.krylov import Vector
 from ..numerics.lattice import unique_rows
 from .results import StateResult, listed, physical
 from .steady import SteadyStateSearch
@@ -39,7 +42,7 @@ def initial_state(initial: Any, flavours: int) -> Array:
     if state.shape == (flavours,):
         if state.imag.any() or ((state.real < 0) | (state.real > 1)).any():
             raise InputError(f"initial = {initial}, but occupations lie between 0 and 1.")
-        filled = (np.arange(size)[:, None] >> np.arange(flavours)[::-1]) & 1
+        filled = filled_flavours(flavours)
         return np.diag(np.where(filled, state.real, 1 - state.real).prod(axis=1))
     if state.shape != (size, size):
         raise InputError(
@@ -109,7 +112,7 @@ class QuenchRun:
             if isinstance(channel, Drive):
                 readings = sector.drive(vector, times, channel)
             else:
-                readings = sector.advance(vector, times, sector.probe)[1]
+                readings = _evolve(linear_map, sector, vector, times, f"quench {charge}")
             values[:, sector.states] = readings[:, : len(sector.states)]
             if linear_map.has_currents and not any(charge):
                 currents = readings[place, len(sector.states) :].real
@@ -128,3 +131,36 @@ class QuenchRun:
             own_error=own_error,
             settings={"amplitudes": sector.amplitudes, "memory_time": memory_time},
         )
+
+
+def _evolve(
+    linear_map: LinearMap, sector: Sector, vector: Vector, times: Array, stage: str
+) -> Array:
+    """The readings at `times`. A long evolution goes in legs, and can resume after each."""
+    checkpoint, now = linear_map.setting.checkpoint, 0.0
+    periods = max(2 if checkpoint.is_active else 16, math.ceil(times[-1] / sector.period / 100))
+    leg = periods * sector.period if linear_map.is_semigroup and linear_map.rate else math.inf
+    readings: list[Array] = []
+    if stored := checkpoint.recall(stage):
+        vector, now, readings = (
+            sector.space.xp.asarray(stored["vector"]),
+            stored["time"],
+            stored["readings"],
+        )
+
+    def snapshot() -> dict[str, Any]:
+        return {"vector": sector.space.to_host(vector), "time": now, "readings": list(readings)}
+
+    left = times[sum(map(len, readings)) :]
+    while left[-1] > now + 1.5 * leg:
+        early, left = np.split(left, [np.searchsorted(left, now + leg)])
+        vector, values = sector.advance(
+            vector, np.r_[np.maximum(early - now, 0), leg], sector.probe
+        )
+        readings.append(values[:-1])
+        now += leg
+        progress.tick("Quench, time", now, times[-1])
+        checkpoint.keep(stage, snapshot)
+    return np.concatenate(
+        [*readings, sector.advance(vector, np.maximum(left - now, 0), sector.probe)[1]]
+    )

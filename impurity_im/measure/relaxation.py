@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks, progress
 from ..channels.base import Lindbladian
-from ..channels.operators import Operator, sparse_matrix
+from ..channels.operators import Operator, is_hermitian, sparse_matrix
 from ..channels.superspace import superspace
 from ..checks import Array
 from ..errors import Unstable
@@ -19,7 +19,7 @@ from ..numerics.exponentials import ExponentialSum
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import Arnoldi, Vector
 from .quench import sectors_of
-from .results import Result, is_hermitian, listed
+from .results import Result, listed
 from .steady import SteadyStateSearch
 
 _MOST_VECTORS = 100
@@ -63,7 +63,6 @@ class RelaxationRun:
     search: SteadyStateSearch
     observable: Operator
     initial: Array
-    last_map: LinearMap | None = None
 
     def __call__(self, linear_map: LinearMap) -> Relaxation:
         flavours, moment = linear_map.setting.flavours, self.search.moment
@@ -90,7 +89,7 @@ class RelaxationRun:
             raise Unstable(
                 f"The truncated map has a mode that grows at the rate {pole.imag[order[0]]:.2g}."
             )
-        self.last_map, is_real = linear_map, is_hermitian(self.observable)
+        is_real = is_hermitian(self.observable)
         return Relaxation(
             rates=-pole.imag[order],
             frequencies=pole.real[order],

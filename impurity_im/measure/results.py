@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from .. import checks
-from ..channels.operators import Operator, as_operator, size_of, sparse_matrix
+from ..channels.operators import Operator, as_operator, filled_flavours, is_hermitian, sparse_matrix
 from ..checks import Array
 from ..errors import InputError
 from ..storage import TRANSIENT, Savable
@@ -45,11 +45,6 @@ def listed(values: Array) -> str:
     return "[" + ", ".join(f"{value:.6g}" for value in values) + "]"
 
 
-def is_hermitian(operator: Operator) -> bool:
-    skew = operator - operator.dagger()
-    return size_of(skew) <= 1e-12 * size_of(operator) and (bool(size_of(skew)) or skew == 0 * skew)
-
-
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class StateResult(Result):
     """A density matrix and currents, at one time or at several."""
@@ -85,8 +80,7 @@ class StateResult(Result):
 
     @property
     def _occupations(self) -> Array:
-        flavours = len(self._leads)
-        filled = (np.arange(2**flavours)[:, None] >> np.arange(flavours)[::-1]) & 1
+        filled = filled_flavours(len(self._leads))
         return np.einsum("...ii->...i", self.density_matrix).real @ filled
 
     def _distance(self, other: Self) -> float:

@@ -1,6 +1,6 @@
 """The steady state, as the fixed point of the map."""
 
-from typing import Any
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -8,7 +8,7 @@ import scipy.linalg as la
 
 from .. import progress
 from ..channels.base import ImpurityChannel, Lindbladian
-from ..channels.operators import c, c_dag
+from ..channels.operators import c, c_dag, filled_flavours
 from ..channels.superspace import superspace
 from ..checks import Array
 from ..errors import ConvergenceError, InputError, Unstable
@@ -94,7 +94,14 @@ class SteadyStateSearch:
         start = None if self._last is None else sector.adopt(self._last[1], self._last[0])
         self._last = None
         mixed = sector.prepare(space.trace / 2**setting.flavours)
-        start = mixed if start is None else start
+        start, stage = mixed if start is None else start, "steady state"
+        if stored := setting.checkpoint.recall(stage):
+            start, self._gain = sector.space.xp.asarray(stored["vector"]), stored["gain"]
+
+        def offer(best: Callable[[], Vector]) -> None:
+            setting.checkpoint.keep(
+                stage, lambda: {"vector": sector.space.to_host(best()), "gain": self._gain}
+            )
 
         def observe(vector: Vector) -> Array:
             return sector.read(vector)[: len(sector.states)]
@@ -127,6 +134,7 @@ class SteadyStateSearch:
                 least_gain=max(10.0, 10 / (weakest * sector.period), self._gain),
                 capacity=min(room, _MOST_VECTORS),
                 max_iterations=_MAX_ITERATIONS,
+                offer=offer,
             )
         self._gain, self._settled = found.gain, found.gain < 1.1 * self._gain
         if suspect and found.gain * sector.period * linear_map.weakest_rate > _STUCK:
@@ -153,10 +161,17 @@ class SteadyStateSearch:
         space, readings = superspace(linear_map.setting.flavours), sector.read(found.vector)
         values = np.zeros(space.size, complex)
         values[sector.states] = readings[: len(sector.states)]
+        currents = readings[len(sector.states) :].real
+        if not linear_map.has_currents:
+            # A flavour's only lead makes up for what the channel takes from it.
+            change = space.matrix(space.generator(self.moment) @ values)
+            currents = -(np.diagonal(change).real @ filled_flavours(space.flavours))[
+                linear_map.leads > 0
+            ]
         return SteadyState(
             density_matrix=physical(space.matrix(values)),
             leads=linear_map.leads,
-            currents=readings[len(sector.states) :].real if linear_map.has_currents else None,
+            currents=currents,
             rate=linear_map.rate,
             own_error=found.error,
             settings={
@@ -167,7 +182,9 @@ class SteadyStateSearch:
         )
 
 
-def _power(sector: Sector, step: Any, vector: Vector, tolerance: float) -> FixedPoint:
+def _power(
+    sector: Sector, step: Callable[[Vector], Vector], vector: Vector, tolerance: float
+) -> FixedPoint:
     """Plain evolution. The residual's decay over its last half says how much is still to come."""
     history: list[float] = []
     while True:

@@ -3,6 +3,7 @@
 SciPy's solvers want whole vectors on the host, so they cannot serve here.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -69,8 +70,8 @@ class Arnoldi:
         self.basis[k + 1] = image * (0 if self.exhausted else 1 / rest)
         self.steps += 1
 
-    def combine(self, coefficients: Array) -> Vector:
-        return self.space.xp.asarray(coefficients) @ self.basis[: len(coefficients)]
+    def combine(self, coefficients: Array, start: Vector) -> Vector:
+        return start + self.space.xp.asarray(coefficients) @ self.basis[: len(coefficients)]
 
 
 @attrs.frozen(eq=False)
@@ -98,10 +99,12 @@ def fixed_point(
     least_gain: float,
     capacity: int,
     max_iterations: int,
+    offer: Callable[[Callable[[], Vector]], None],
 ) -> FixedPoint:
     """Solve step(x) = x by restarted GMRES, until what `observe` reads is good to `tolerance`.
 
     `project` removes what `step` conserves, which rounding would pass off as a very slow mode.
+    After each iteration, `offer` gets a function that gives the best vector so far.
     The residual that is returned is computed afresh, never taken from the recurrence.
     """
     vector, gain, iterations, previous = start, least_gain, 0, np.inf
@@ -124,7 +127,8 @@ def fixed_point(
             left = la.norm(system @ update - residual * np.eye(len(system))[0])
             response = la.solve_triangular(r, np.array(readings), trans="T")
             gain = max(least_gain, float(la.norm(response, axis=0).max()))
+            offer(functools.partial(arnoldi.combine, update, vector))
             if left * gain <= 0.7 * tolerance or left < 1e-14:
                 break
-        vector = vector + arnoldi.combine(update)
+        vector = arnoldi.combine(update, vector)
         del arnoldi

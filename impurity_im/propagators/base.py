@@ -61,7 +61,7 @@ class Kernels:
 
     def threads_for(self, amplitudes: int) -> int:
         """A small state runs faster on one thread."""
-        return _cpu().use_threads(self._team.threads) if amplitudes > 4000 else 1
+        return _cpu().use_threads(self._team.threads) if amplitudes > 6000 else 1
 
     def place(self, table: Array) -> Any:
         """A table, where the kernels can read it."""

@@ -1,5 +1,7 @@
 """The hot loops on a CPU, compiled by Numba on first use and cached on disk."""
 
+import functools
+import os
 from typing import Any
 
 import numba
@@ -198,6 +200,16 @@ def move_runs(starts: Array, ends: Array, spread: Array, packed: Array, back: bo
 def use_threads(threads: int) -> int:
     """Set the threads of the kernels, and return how many there are."""
     threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    if threads > 1:
-        numba.set_num_threads(threads)
+    # OpenMP's threads do not survive a fork, and Numba ends a child that asks for them.
+    if threads == 1 or _start_threads() != os.getpid():
+        return 1
+    numba.set_num_threads(threads)
     return threads
+
+
+@functools.cache
+def _start_threads() -> int:
+    """The process that owns the threads."""
+    # By default an idle thread spins for milliseconds, which starves its twin on a busy machine.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    return os.getpid()

@@ -11,7 +11,7 @@ from ... import checks
 from ...baths.base import Bath
 from ...baths.kernel import fit_kernel
 from ...checks import by
-from ...errors import ConvergenceError, Unstable
+from ...errors import ConvergenceError, MemoryLimitError, Unstable
 from ...parallel import blas_threads
 from ...storage import describe
 from ..base import Baths, Influence, InfluenceBuilder, Measure, R, Refinement, require_bath
@@ -23,6 +23,7 @@ from .modes import BalancedKernel
 _RATIO = math.sqrt(10)  # between successive cuts
 _FINEST_CUT = 1e-24
 _FINEST_FIT = 1e-10
+_LEAST_VECTORS = 24
 _SMALL = 3000  # amplitudes
 
 
@@ -157,6 +158,15 @@ class _Ladder:
             not self.setting.first_cut and cut < 0.02 and self.map(cut).amplitudes(neutral) > _SMALL
         ):
             cut *= _RATIO
+        # It takes three runs to say anything about the error, so refuse now if those cannot fit.
+        while True:
+            try:
+                self.map(cut / _RATIO**2).spare_vectors([neutral], _LEAST_VECTORS)
+                break
+            except MemoryLimitError:
+                if cut >= 0.02:
+                    raise
+                cut *= _RATIO
         recent: list[R] = []
         failures = 0
         while cut >= _FINEST_CUT:

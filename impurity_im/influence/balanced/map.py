@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import attrs
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -56,7 +55,13 @@ class BalancedMap(LinearMap):
         self.cut, self.absorption = cut, absorption
         self.accuracy = setting.tol
         self.budget = int(cost_of(cut))
-        self.settings = {"builder": "balanced", "cut": cut, "width": window.width}
+        self.settings = {
+            "builder": "balanced",
+            "cut": cut,
+            "width": window.width,
+            "absorption": absorption,
+        }
+        self.fingerprint = np.concatenate([[cut, absorption], *(x.B.sum(axis=0) for x in modes)])
         self.order = flavour_order(setting.flavours)
         split = (setting.flavours + 1) // 2
         self._flavours = self.order[:split], self.order[split:]
@@ -66,7 +71,7 @@ class BalancedMap(LinearMap):
     def on(self, team: Team) -> "BalancedMap":
         if team is self.setting.team:
             return self
-        setting = attrs.evolve(self.setting, team=team)
+        setting = self.setting.on(team)
         return BalancedMap(
             setting, self.kernels, self.modes, self.window, self.cut, self.absorption
         )
@@ -89,7 +94,7 @@ class BalancedMap(LinearMap):
             count_occupations([self._histograms[a] for a in half]) * (900 + 10 * 4 ** len(half))
             for half in self._flavours
         )
-        fixed = tables * len(charges) + 600 * 4**self.setting.flavours + _WORK_VECTORS * vector
+        fixed = tables * len(charges) + 2500 * 4**self.setting.flavours + _WORK_VECTORS * vector
         memory.require(
             fixed + needed * vector,
             self.setting.memory_limit,

@@ -49,7 +49,7 @@ class FiniteMPSBuilder(InfluenceBuilder):
     def build(self, bath: Bath) -> MPSInfluence:
         svd_tol, limit = (
             self.svd_tol or _DEFAULT_SVD_TOL,
-            memory.current_limit.get() or memory.default_limit(),
+            memory.current_limit(),
         )
         with blas_threads(1):
             kernel = fit_kernel(require_bath(bath), 1e-8)

@@ -28,7 +28,7 @@ from .refinement import refine
 FIT_TOLERANCE = 1e-7
 # The errors of thousands of layers add up, while only the last few set the bond dimension.
 # So the others, which are cheap, discard this share of svd_tol.
-_EARLY_SHARE, _LAST_LAYERS = 0.2, 3
+_EARLY_SHARE, _LAST_LAYERS = 0.3, 3
 
 
 @attrs.frozen
@@ -107,7 +107,7 @@ def _contract(
     G: Array, svd_tol: float, max_bond: int | None, run: Callable[..., Iterable[Any]]
 ) -> Chain:
     """The network's layers from the longest memory down to none, and then its boundaries."""
-    cell, limit = Cell.vacuum(), memory.current_limit.get() or memory.default_limit()
+    cell, limit = Cell.vacuum(), memory.current_limit()
     for k in range(len(G) - 1, 0, -1):
         bond = len(cell.values)
         memory.require(

@@ -13,12 +13,13 @@ import numpy as np
 import scipy.linalg as la
 
 from ...baths.kernel import Kernel
+from ...channels.operators import filled_flavours
 from ...channels.superspace import annihilator
 from ...checks import Array
 from ...errors import InputError
 
 CREATORS = np.array([annihilator(mode, 4).T.toarray() for mode in range(4)])
-_FILLED = (np.arange(16)[:, None] >> np.arange(3, -1, -1)) & 1
+_FILLED = filled_flavours(4)
 MODE_CHARGE = np.array([1, -1, 1, -1])
 SITE_CHARGE = _FILLED @ MODE_CHARGE
 PARTICLES = _FILLED.sum(axis=1)

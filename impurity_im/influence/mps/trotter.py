@@ -34,19 +34,22 @@ class TrotterMap(LinearMap):
             steps = sorted({influence.dt for influence in given})
             raise InputError(f"The influences have dt = {steps}, but all must share one time step.")
         self.steps = min((x.steps for x in given if x.steps is not None), default=None)
-        self.accuracy = min(setting.tol, 1e-4)
         self.is_semigroup = self.steps is None
         self.chains = [NO_BATH if x is None else x._chain for x in influences]
         self.kernels = [None if x is None else x._kernel for x in influences]
+        self.fingerprint = np.array([sum(map(np.sum, x.steps[0])) for x in self.chains])
         self.settings = {
             "builder": "itebd" if self.is_semigroup else "finite-mps",
             "dt": self.dt,
             "svd_tol": max(influence.svd_tol for influence in given),
             "bond_dimension": max(influence.bond_dimension for influence in given),
         }
+        # The truncation's error is typically ten times the discarded amplitude in unit time.
+        truncation = 10 * math.sqrt(self.settings["svd_tol"]) / (self.dt * self.rate or 1)
+        self.accuracy = min(setting.tol, max(truncation, 1e-7))
 
     def on(self, team: Team) -> "TrotterMap":
-        return TrotterMap(attrs.evolve(self.setting, team=team), self._influences)
+        return TrotterMap(self.setting.on(team), self._influences)
 
     def spare_vectors(self, charges: Sequence[Charge], needed: int) -> int:
         flavours, limit = self.setting.flavours, self.setting.memory_limit

@@ -1,0 +1,63 @@
+"""The steady state between two leads, beside QuTiP's HEOM solver. Needs `pip install qutip`."""
+
+import numpy as np
+import qutip
+from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
+from tools import SMALL, allocated, panels, row, save, timed
+
+import impurity_im as im
+from impurity_im import n
+
+U, EPS, GAMMA, WIDTH, BETA, MUS = 2.0, -0.6, 0.25, 5.0, 2.0, (0.5, -0.5)
+
+
+def ours(tol):
+    leads = sum(im.LorentzianBath(GAMMA, WIDTH, beta=BETA, mu=mu) for mu in MUS)
+    state = im.Solver(im.anderson(U, EPS), leads, tol=tol).steady_state()
+    return np.array([state.expect(n(0)), state.expect(n(0) * n(1))])
+
+
+def lead(d, mu, terms):
+    """QuTiP centres its Lorentzian on μ. Here it is at 0, so the exponents are written out."""
+    poles = np.array([x.vk for x in LorentzianPadeBath(d, 1, WIDTH, 0, 1 / BETA, terms).exponents[2::2]]).real
+    weights = np.array([x.ck for x in LorentzianPadeBath(d, 1, WIDTH, 0, 1 / BETA, terms).exponents[2::2]])
+    residues = (1j * weights * (WIDTH**2 - poles**2) / WIDTH**2).real  # of the Padé Fermi function
+
+    def fermi(x):
+        return 0.5 - (2 * residues * x / (x**2 + poles**2)).sum()
+
+    exponents = []
+    for sign in (1, -1):
+        z = mu + 1j * sign * poles
+        amplitudes = [GAMMA * WIDTH * fermi(1j * WIDTH - sign * mu), *(-2j * residues * GAMMA * WIDTH**2 / (z**2 + WIDTH**2))]
+        exponents += [amplitudes, [WIDTH, *(poles - 1j * sign * mu)]]
+    return qutip.solver.heom.FermionicBath(d, *exponents)
+
+
+def heom(depth, terms):
+    d = [qutip.fdestroy(2, a) for a in range(2)]
+    up, down = (x.dag() * x for x in d)
+    baths = [lead(x, mu, terms) for x in d for mu in MUS]
+    state, _ = HEOMSolver(U * up * down + EPS * (up + down), baths, depth).steady_state()
+    return np.array([qutip.expect(up, state), qutip.expect(up * down, state)]).real
+
+
+reference = ours(1e-7)
+runs = {
+    "impurity-im": {f"tol {x:g}": lambda x=x: ours(x) for x in (1e-2, 1e-3, 1e-4, 1e-5)},
+    "QuTiP HEOM": {f"depth {d}, {k} Padé terms": lambda d=d, k=k: heom(d, k) for d, k in [(2, 2), (2, 3), (3, 2), (3, 3)][: 1 if SMALL else 4]},
+}
+axes, found = panels(2), {}
+row("Solver", "Setting", "n↑", "⟨n↑n↓⟩", "Error", "Seconds", "MB")
+for name, settings in runs.items():
+    for label, work in settings.items():
+        seconds, values = timed(work)
+        found[label] = float(abs(values - reference).max()), seconds, allocated(work)
+        row(name, label, *(f"{x:.6f}" for x in values), *found[label])
+    errors, *costs = np.array([found[label] for label in settings]).T
+    for panel, cost, unit in zip(axes, costs, ("seconds", "MB"), strict=True):
+        panel.loglog(cost, errors, "o", label=name)
+        panel.set(xlabel=unit, ylabel="error in n↑ and ⟨n↑n↓⟩")
+save("benchmark_heom")
+error, seconds, _ = np.divide(found[label], found["tol 0.0001"])
+print(f"At tol = 1e-4: {seconds:.0f} times faster and {error:.0f} times closer than {label}.")

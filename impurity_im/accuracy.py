@@ -1,0 +1,63 @@
+"""Deciding when a refinement has met `tol`, or cannot."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import attrs
+
+from . import progress
+from .errors import AccuracyWarning, MemoryLimitError
+from .measure.results import Result
+
+R = TypeVar("R", bound=Result)
+_PATIENCE = 4  # refinements in a row that may fail to lower the error
+
+
+def best_of(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
+    """The first result that meets `tol`, or else the finest one with a warning."""
+    best: R | None = None
+    reason, errors = "the builder can refine no further", [math.inf]
+    try:
+        for result, truncation in runs:
+            if truncation is None:
+                progress.note(_line(result.settings))
+                return result
+            error = truncation + result._own_error + result._fit_error
+            progress.note(
+                _line(result.settings) + (f", error {error:.1e}" if error < math.inf else "")
+            )
+            if error <= tol:
+                return attrs.evolve(result, error=error)
+            if truncation == math.inf:
+                # Short of three runs, the change from the last one is all there is to go by.
+                rough = 1.0 if best is None else min(max(3 * result._distance(best), 2 * tol), 1.0)
+                best = attrs.evolve(result, error=rough)
+                continue
+            best = attrs.evolve(result, error=error)
+            errors.append(error)
+            stalled = min(errors[-_PATIENCE:]) > 0.7 * min(errors[:-_PATIENCE], default=math.inf)
+            if stalled or error > max(tol + truncation, 11 * truncation):
+                reason = "refining no longer lowers it"
+                if result.settings.get("undamped"):
+                    reason = (
+                        "G(t) does not decay, as with a bound state, so its late phase is uncertain"
+                    )
+                break
+    except MemoryLimitError as error:
+        if best is None:
+            raise
+        reason = f"memory ran out. {error}"
+    assert best is not None
+    message = f"The estimated error is {best.error:.1e}, above tol = {tol:g}: {reason.rstrip('.')}."
+    warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return best
+
+
+def _line(settings: dict[str, Any]) -> str:
+    shown = ("cut", "dt", "svd_tol", "bond_dimension", "amplitudes", "iterations", "horizon")
+    values = {key: settings[key] for key in shown if key in settings}
+    return ", ".join(
+        f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v:,}" for k, v in values.items()
+    )

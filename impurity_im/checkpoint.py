@@ -1,0 +1,119 @@
+"""What a long solve writes from time to time, so that a killed one can resume."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .checks import Array
+from .errors import InputError
+from .parallel import Team
+from .storage import PathLike, Savable, load, same_description
+
+INTERVAL = 60.0  # seconds between two writes, at least
+
+
+@attrs.define(eq=False)
+class _Content(Savable):
+    """`runs` are the finished truncations. `stages` are this rank's vectors within the next."""
+
+    _kind = "solver-checkpoint"
+    problem: dict[str, Any]
+    runs: list[dict[str, Any]] = attrs.field(factory=list)
+    stages: dict[str, Any] = attrs.field(factory=dict)
+    fingerprint: Array = attrs.field(factory=lambda: np.zeros(0))
+    writes: int = 0
+
+
+class Checkpoint:
+    """With no `path` it keeps nothing. Rank k > 0 writes a file of its own, `path`.k."""
+
+    def __init__(
+        self, path: PathLike | None = None, problem: Any = None, team: Team | None = None
+    ) -> None:
+        self._team, self._content = team or Team(), _Content(problem)
+        self._path = (
+            None if path is None else Path(f"{path}.{self._team.rank}" if self._team.rank else path)
+        )
+        self._written, self._interval = time.monotonic(), INTERVAL
+        if self._path is not None:
+            found = self._team.together(self._read)
+            self._content = attrs.evolve(found, runs=self._team.gather(found.runs)[0])
+            if len(set(self._team.gather(found.writes))) > 1:  # killed between two ranks' writes
+                self._content.stages, self._content.writes = (
+                    {},
+                    max(self._team.gather(found.writes)),
+                )
+
+    def _read(self) -> _Content:
+        if self._path is None or not self._path.exists():
+            return self._content
+        found = load(self._path)
+        if not isinstance(found, _Content) or not same_description(
+            found.problem, self._content.problem
+        ):
+            raise InputError(
+                f"{self._path} is not a checkpoint of this problem. Remove it, or name another "
+                "file."
+            )
+        return found
+
+    @property
+    def is_active(self) -> bool:
+        return self._path is not None
+
+    def run(
+        self, truncation: dict[str, Any], fingerprint: Array, measure: Callable[[], Any]
+    ) -> Any:
+        """The result of one truncation: the one on file, or else a new one.
+
+        Stored vectors mean something only in the same basis and on as many ranks, which
+        `fingerprint` tells.
+        """
+        content, fingerprint = self._content, np.r_[fingerprint, self._team.size]
+        for run in content.runs:
+            if same_description(run["truncation"], truncation):
+                return attrs.evolve(run["result"], own_error=run["own_error"])
+        same = content.fingerprint.shape == fingerprint.shape and np.allclose(
+            content.fingerprint, fingerprint, rtol=1e-10, atol=0
+        )
+        if not all(self._team.gather(same) if self.is_active else [same]):
+            content.stages, content.fingerprint = {}, fingerprint
+        result = measure()
+        if self.is_active:
+            content.runs.append(
+                {"truncation": truncation, "result": result, "own_error": result._own_error}
+            )
+            content.stages = {}
+            if self._is_due():
+                self._write()
+        return result
+
+    def recall(self, stage: str) -> dict[str, Any] | None:
+        return self._content.stages.get(stage)
+
+    def keep(self, stage: str, values: Callable[[], dict[str, Any]]) -> None:
+        """Store the `values` from which `stage` can go on, if it is time to write."""
+        if self._is_due():
+            self._content.stages[stage] = values()
+            self._write()
+
+    def _is_due(self) -> bool:
+        return self.is_active and any(
+            self._team.gather(time.monotonic() - self._written >= self._interval)
+        )
+
+    def _write(self) -> None:
+        start, path = time.monotonic(), self._path
+        assert path is not None
+        self._content.writes += 1
+        self._team.together(lambda: self._content.save(path))
+        self._written = time.monotonic()
+        self._interval = max(INTERVAL, 20 * (self._written - start)) if INTERVAL else 0
+
+    def remove(self) -> None:
+        if self._path is not None:
+            self._path.unlink(missing_ok=True)

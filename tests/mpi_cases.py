@@ -1,0 +1,109 @@
+"""Programs that test_mpi.py starts on several ranks: python mpi_cases.py CASE OUTPUT."""
+
+import sys
+
+import attrs
+import fake_cupy
+import numpy as np
+from mpi4py import MPI
+
+import impurity_im as im
+from impurity_im import c, c_dag, n
+
+COMM = MPI.COMM_WORLD
+TIMES = np.array([0.0, 0.7, 2.0])
+
+
+def numbers():
+    """Unequal flavours, so that baths are built, and rows of G run, on different ranks."""
+    hot, cold = (
+        im.LorentzianBath(0.3, 2, beta=1, mu=0.4),
+        im.SemicircularBath(2, 0.5, beta=8, mu=-0.2),
+    )
+    channel = im.anderson(1.5, -0.5, 0.1, pair_loss=0.2)
+    solver = im.Solver(channel, [hot + cold, cold], tol=2e-2, comm=COMM)
+    greens = solver.greens_function()
+    orbitals = im.Solver(
+        im.kanamori(2, 1, 0.2, [-0.7, -1]), hot, builder=im.BalancedBuilder(3e-4), comm=COMM
+    )
+    quench = orbitals.quench((1, 0, 0, 1), TIMES)
+    mps = im.Solver(channel, [hot, cold], builder=im.ITEBDBuilder(0.2, 1e-7), comm=COMM)
+    driven = im.HamiltonianChannel(
+        lambda t: n(0) * n(1) + np.sin(t) * (c_dag(0) * c(1) + c_dag(1) * c(0))
+    )
+    return {
+        "retarded": greens.retarded_time(TIMES),
+        "steady": greens.steady_state.density_matrix,
+        "current": greens.steady_state.current(0, 1),
+        "quench": quench.density_matrix,
+        "itebd": mps.greens_function().retarded_time(TIMES),
+        "driven": im.Solver(driven, hot, builder=im.BalancedBuilder(1e-3), comm=COMM)
+        .quench((1, 0), TIMES)
+        .density_matrix,
+        "modes": im.Solver(channel, hot, tol=1e-2, comm=COMM)
+        .relaxation(n(0), (1, 0))
+        .predict([8.0]),
+    }
+
+
+@attrs.frozen
+class NegativeBath(im.Bath):
+    def spectral_density(self, omega):
+        return -np.exp(-(omega**2))
+
+
+def bad_bath():
+    """Only rank 1 builds the bad bath."""
+    try:
+        im.Solver(
+            im.anderson(1), [im.LorentzianBath(0.3, 2, beta=1), NegativeBath(beta=1)], comm=COMM
+        ).steady_state()
+    except im.InputError as error:
+        return {"message": str(error)}
+    return {}
+
+
+@attrs.frozen
+class FailingPropagator(im.NumpyPropagator):
+    def to_host(self, array):
+        if COMM.rank == 1:
+            raise OSError("the device fell off")
+        return array
+
+
+def lone_failure():
+    im.parallel._PATIENCE = 1.0
+    im.Solver(
+        im.anderson(1), im.LorentzianBath(0.3, 2, beta=1), propagator=FailingPropagator(), comm=COMM
+    ).steady_state()
+
+
+def on_stand_in_gpus():
+    sys.modules["cupy"] = fake_cupy
+    bath, channel = im.LorentzianBath(0.3, 2, beta=1), im.anderson(1.5, -0.5, 0.1)
+    ours, theirs = (
+        im.Solver(channel, bath, builder=im.BalancedBuilder(1e-4), **options).greens_function()
+        for options in ({"propagator": "cupy", "comm": COMM}, {})
+    )
+    difference = abs(ours.retarded_time(TIMES) - theirs.retarded_time(TIMES)).max()
+    return {"difference": difference, "devices": fake_cupy.chosen_devices}
+
+
+def share_of_state():
+    sizes = []
+
+    class Watching(im.NumpyPropagator):
+        def _kernels(self, team):
+            kernels = super()._kernels(team)
+            threads_for = kernels.threads_for
+            kernels.threads_for = lambda size: sizes.append(size) or threads_for(size)
+            return kernels
+
+    bath, builder = im.SemicircularBath(1, beta=10), im.BalancedBuilder(1e-2)
+    solver = im.Solver(im.kanamori(2, 1, 0.2), bath, builder=builder, propagator=Watching(), comm=COMM)
+    whole = solver.quench((1, 0, 0, 1), [0.1]).settings["amplitudes"]
+    return {"share": max(sizes) / whole, "threads": solver._team.threads}
+
+
+if __name__ == "__main__":
+    np.savez(f"{sys.argv[2]}-{COMM.rank}.npz", **globals()[sys.argv[1]]())

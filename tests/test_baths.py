@@ -1,0 +1,80 @@
+import attrs
+import exact
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import impurity_im as im
+from impurity_im.baths.base import same_bath
+from impurity_im.baths.kernel import fit_kernel
+from impurity_im.testing import BathContract
+
+MESH = np.linspace(-1, 1, 401)
+BOUNDED = {
+    "semicircle": im.SemicircularBath(1, beta=100, mu=0.2),
+    "cold": im.SemicircularBath(1, 0.3, beta=np.inf, mu=-0.3),
+    "box": im.FlatBath(0.2, 1, beta=np.inf),
+    "hot": im.FlatBath(0.2, 1, beta=0),
+    "table": im.TabulatedBath(MESH[::-1], 0.1 * (1 + MESH[::-1]), beta=7),
+    "leads": im.SemicircularBath(1, beta=5, mu=0.5) + im.FlatBath(0.1, 1, beta=50, mu=-0.5),
+}
+
+
+@pytest.mark.parametrize("bath", BOUNDED.values(), ids=BOUNDED)
+def test_kernel_matches_quadrature_in_time(bath):
+    kernel, times = fit_kernel(bath, 1e-7), np.array([0, 0.3, 4, 50])
+    energies, weights, fillings = exact.star(bath, -1, 1)
+    expected = np.exp(-1j * np.outer(times, energies)) @ (weights * [1 - fillings, fillings]).T
+    assert_allclose(np.exp(-1j * np.outer(times, kernel.poles)) @ kernel.residues, expected, atol=3e-7)
+
+
+def test_spectral_densities_follow_their_formulas():
+    assert_allclose(im.SemicircularBath(2, beta=1).spectral_density([1.2, 3]), [0.8 / np.pi, 0])
+    assert_allclose(im.FlatBath(2, 3, 10, beta=1).spectral_density([0, 3]), [2 / np.pi, 1 / np.pi])
+    assert_allclose(im.LorentzianBath(2, 3, 1, beta=1).spectral_density([4]), 1 / np.pi)
+    assert_allclose(im.TabulatedBath([0, 2], [1, 3], beta=1).spectral_density([-1, 0.5, 3]), [0, 1.5, 0])
+
+
+def test_noise_in_a_table_keeps_its_weight():
+    density = 0.1 * (1 - MESH**2) * (1 + 0.02 * np.random.default_rng(1).normal(size=len(MESH)))
+    kernel = fit_kernel(im.TabulatedBath(MESH, density, beta=10), 1e-5)
+    z = np.array([0.3 + 0.2j])
+    assert_allclose(kernel.hybridization(z), np.trapezoid(density / (z - MESH), MESH), atol=1e-5)
+
+
+@attrs.frozen
+class Peak(im.Bath):
+    center: float
+    width: float
+
+    def spectral_density(self, omega):
+        return self.width * np.maximum(1 - ((omega - self.center) / self.width) ** 2, 0) ** 2 / 4
+
+
+@pytest.mark.parametrize(("center", "width"), [(37.0, 0.01), (-2e4, 3.0), (3e-6, 1e-6)])
+@pytest.mark.parametrize("name", ["balanced", "itebd", "finite-mps"])
+def test_subclass_works_with_every_builder_wherever_its_features_lie(center, width, name):
+    bath, dt = Peak(center, width, beta=3 / width, mu=center + width / 3), 0.2 / width
+    builder = {"itebd": im.ITEBDBuilder(dt, 1e-10), "finite-mps": im.FiniteMPSBuilder(dt, 5, 1e-11)}.get(name)
+    expected, _ = exact.free_level(center, exact.star(bath, center - width, center + width), 0, [5 * dt])
+    shifted = im.HamiltonianChannel(center * im.n(0))
+    assert_allclose(im.Solver(shifted, bath, builder=builder).quench([0], [5 * dt]).expect(im.n(0)), expected, atol=1e-3)
+
+
+def test_baths_that_differ_in_hidden_state_are_not_merged():
+    class Hidden(im.Bath):
+        def __init__(self, height, **thermal):
+            super().__init__(**thermal)
+            object.__setattr__(self, "height", height)
+
+        def spectral_density(self, omega):
+            return self.height * np.exp(-(omega**2))
+
+    assert not same_bath(Hidden(1.0, beta=1), Hidden(2.0, beta=1))
+    assert same_bath(Hidden(1.0, beta=1), Hidden(1.0, beta=1))
+
+
+class TestContract(BathContract):
+    @pytest.fixture(autouse=True, params=[*BOUNDED.values(), im.LorentzianBath(1, 3, beta=2)])
+    def _bath(self, request):
+        self.subject = request.param

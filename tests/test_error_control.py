@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import sweep
+
+import impurity_im as im
+
+SEMICIRCLE = im.SemicircularBath(1.0, beta=20.0)
+
+
+def test_estimate_covers_the_true_error_over_a_seeded_sweep():
+    true, estimated = np.array([sweep.errors(seed) for seed in range(48)]).T
+    assert np.mean(true <= estimated) >= 0.9
+    assert (true <= 3 * estimated).all()
+
+
+def test_running_out_of_memory_gives_the_best_result_with_a_warning():
+    channel = im.anderson(1.0, -0.3)
+    with pytest.warns(im.AccuracyWarning, match="memory"):
+        rough = im.Solver(channel, SEMICIRCLE, tol=1e-7, max_memory=6e6).quench((1, 0), [5.0])
+    good = im.Solver(channel, SEMICIRCLE, tol=1e-4).quench((1, 0), [5.0])
+    assert 1e-7 < abs(rough.density_matrix - good.density_matrix).max() < rough.error + good.error < 0.1
+
+
+@pytest.mark.parametrize(
+    ("channel", "options"),
+    [
+        (im.kanamori(5, 1.0, 0.1, density_density=True), {"max_memory": 2e10}),
+        (im.kanamori(7, 1.0, 0.1), {}),
+        (im.anderson(1.0), {"builder": im.BalancedBuilder(1e-20)}),
+        (im.anderson(1.0), {"max_memory": 1000}),
+        (im.anderson(1.0), {"builder": im.ITEBDBuilder(0.1, 1e-10), "max_memory": 1e6}),
+        (im.kanamori(3, 1.0, 0.1), {"builder": im.ITEBDBuilder(0.2, 1e-8)}),
+    ],
+)
+def test_too_large_a_problem_is_refused_with_its_size(channel, options):
+    with pytest.raises(im.MemoryLimitError, match=r"needs [\d.e+]+ [kMGTP]B"):
+        im.Solver(channel, SEMICIRCLE, **options).steady_state()
+
+
+@pytest.mark.parametrize("channel", [im.anderson(5.0), im.anderson(0.0, 1.5), im.anderson(0.0, -8.0)])
+@pytest.mark.parametrize("tol", [1e-2, 1e-5])
+def test_bound_state_is_reported_and_never_returned_as_converged(channel, tol):
+    with pytest.raises(im.ConvergenceError, match="bound state"):
+        im.Solver(channel, SEMICIRCLE, tol=tol).steady_state()
+
+
+@pytest.mark.parametrize("baths", [None, [SEMICIRCLE, None], im.DiscreteBath([0.1], [0.3], beta=1), im.FlatBath(0, 1, beta=1)])
+def test_state_that_is_not_unique_is_reported(baths):
+    with pytest.raises(im.ConvergenceError, match="no unique steady state"):
+        im.Solver(im.anderson(1.0, -0.3), baths).steady_state()
+
+
+def test_quench_on_the_semicircle_stays_right_to_t_600():
+    solver = im.Solver(im.anderson(2.0), im.SemicircularBath(1.0, beta=100.0))
+    late = solver.quench((1, 0), np.linspace(300, 600, 7))
+    # CT-HYB gives ⟨n↑n↓⟩ = 0.10738(2).
+    np.testing.assert_allclose(late.expect(im.n(0) * im.n(1)), 0.10738, atol=1e-3)
+    np.testing.assert_allclose(late.expect(im.n(0)), 0.5, atol=1e-3)

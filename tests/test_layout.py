@@ -1,0 +1,57 @@
+import ast
+import subprocess
+import sys
+
+import impurity_im as im
+
+ROWS = [
+    {"version", "errors"},
+    {"checks", "memory", "progress", "storage"},
+    {"parallel"},
+    {"numerics", "checkpoint"},
+    {"baths", "channels"},
+    {"propagators"},
+    {"influence"},
+    {"measure", "registry"},
+    {"accuracy", "builtin"},
+    {"solver"},
+    {"io"},
+    {"dmft"},
+    {"cli", "testing", "__init__"},
+    {"__main__"},
+]
+ROW = {name: k for k, row in enumerate(ROWS) for name in row}
+
+
+def imports(root):
+    """Pairs of dotted paths within the package: the importer, and what it imports."""
+    for path in (root / "impurity_im").rglob("*.py"):
+        parts = path.relative_to(root / "impurity_im").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*parts[: len(parts) - node.level], *(node.module or "").split("."))
+                yield from ((parts, tuple(filter(None, (*base, x.name)))) for x in node.names)
+
+
+def test_a_package_imports_only_from_the_rows_above_it(root):
+    assert not [(a, b) for a, b in imports(root) if a[0] != b[0] and ROW[b[0]] >= ROW[a[0]]]
+
+
+def test_measurements_and_the_methods_do_not_know_any_other_method(root):
+    for importer, imported in imports(root):
+        if imported[0] == "influence" and imported[1] in ("balanced", "mps"):
+            assert importer[:2] == imported[:2] or importer[0] in ("__init__", "builtin", "solver", "testing")
+
+
+def test_import_loads_no_heavy_or_optional_package():
+    code = "import sys, impurity_im; print(*{'mpi4py', 'cupy', 'matplotlib', 'numba', 'h5py'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_plugins_and_examples_use_public_names_only(root):
+    for path in [*(root / "plugins").rglob("*.py"), *(root / "examples").glob("*.py")]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "im":
+                assert node.attr in im.__all__, path
+            if isinstance(node, ast.ImportFrom):
+                assert not node.module.startswith("impurity_im."), path

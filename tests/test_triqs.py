@@ -1,0 +1,102 @@
+import subprocess
+import sys
+
+import exact
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import impurity_im as im
+from impurity_im.io.triqs import BlockFunction, write_functions
+
+OMEGA = np.linspace(-2, 2, 41)
+DELTA = exact.semicircle_delta(OMEGA, 1.5)[:, None, None]
+DENSITY = -DELTA.imag.ravel() / np.pi
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "file.h5"
+
+
+def test_old_layout_is_read(path):
+    with h5py.File(path, "w") as file:
+        for name, kind in (("run/D", b"BlockGf"), ("run/D/imp", b"GfReFreq"), ("run/D/imp/mesh", b"PointMesh")):
+            file.create_group(name).attrs["TRIQS_HDF5_data_scheme"] = np.bytes_(kind)
+        file["run/D/block_names"], file["run/D/imp/mesh/points"] = np.array([b"imp"]), OMEGA
+        file["run/D/imp/data"] = np.stack([DELTA.real, DELTA.imag], -1)
+        file["run/D/imp/data"].attrs["__complex__"] = 1
+    assert_allclose(im.read_hybridization(path, beta=1).density, DENSITY)
+
+
+def test_group_block_and_column_are_chosen_or_listed(path):
+    blocks = {"up": DELTA * np.diag([1, 3]), "down": 2 * DELTA * np.eye(2)}
+    write_functions(path, {name: BlockFunction(blocks, OMEGA) for name in ("first", "second")})
+    options = {}
+    for key, value, listed in (("group", "second", "first, second"), ("block", "up", "up, down"), ("column", 1, "0, 1")):
+        with pytest.raises(im.InputError, match=f"Choose a {key} from: {listed}"):
+            im.read_hybridization(path, beta=1, **options)
+        options[key] = value
+    assert_allclose(im.read_hybridization(path, beta=1, **options).density, 3 * DENSITY)
+
+
+def test_delta_is_preferred_on_any_mesh(path):
+    omega = np.sinh(OMEGA)
+    write_functions(path, {"G_w": BlockFunction({"a": 4 * DELTA}, omega), "Delta_w": BlockFunction({"a": DELTA}, omega)})
+    bath = im.read_hybridization(path, beta=1)
+    assert_allclose([bath.omega, bath.density], [omega, DENSITY])
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (BlockFunction({"a": DELTA}, beta=10.0), "Matsubara"),
+        (BlockFunction({"a": DELTA * np.ones((2, 2))}, OMEGA), "off-diagonal"),
+        (BlockFunction({"a": -DELTA}, OMEGA), "point 20: Im Δ"),
+        (BlockFunction({"a": DELTA * np.nan}, OMEGA), "finite"),
+    ],
+)
+def test_wrong_function_is_refused(path, function, message):
+    write_functions(path, {"Delta": function})
+    with pytest.raises(im.InputError, match=message):
+        im.read_hybridization(path, beta=1)
+
+
+def test_cut_file_is_refused(path):
+    write_functions(path, {"Delta": BlockFunction({"a": DELTA}, OMEGA)})
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(im.InputError, match="cut short"):
+        im.read_hybridization(path, beta=1)
+
+
+def test_real_matsubara_file_is_refused(reference):
+    with pytest.raises(im.InputError, match="Matsubara"):
+        im.read_hybridization(reference / "semicircle_cthyb.h5", beta=10)
+
+
+READER = """
+import sys, numpy as np
+from dcorelib.triqs_compat.gf import BlockGf
+from dcorelib.triqs_compat.h5 import HDFArchive
+with HDFArchive(sys.argv[1], "r") as file:
+    found = {name: file[name] for name in ("G_w", "Sigma_w", "G_iw", "Sigma_iw")}
+assert all(isinstance(x, BlockGf) for x in found.values())
+np.savez(sys.argv[2], beta=found["G_iw"]["down"].mesh.beta, **{k: x["down"].data for k, x in found.items()})
+"""
+
+
+def test_dcorelib_opens_what_is_written(path, tmp_path):
+    pytest.importorskip("dcorelib")
+    solver = im.DMFTSolver([("up", 1), ("down", 1)], 4.0, OMEGA, tol=2e-2, n_iw=8)
+    result = solver.solve({"up": DELTA, "down": DELTA}, {"up": -0.2, "down": 0.1}, 0.5 * im.n(0) * im.n(1))
+    for arguments in ((result,), (result.greens_function, OMEGA)):
+        im.write_triqs(path, *arguments)
+        # In a process of its own, since DCore refuses to run beside mpi4py.
+        subprocess.run([sys.executable, "-c", READER, path, tmp_path / "read.npz"], check=True)
+        found = np.load(tmp_path / "read.npz")
+        half = len(found["G_iw"]) // 2
+        assert found["beta"] == 4.0
+        assert_allclose(found["Sigma_w"], result.Sigma_w["down"])
+        assert_allclose(found["G_iw"][half : half + 8], result.G_iw["down"])
+        assert_allclose(found["G_iw"][half - 1], result.G_iw["down"][0].conj())
