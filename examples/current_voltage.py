@@ -10,7 +10,9 @@ omega, tol = np.linspace(-2.5, 2.5, 501), 5e-2 if SMALL else 2e-3
 
 
 def dot(bias):
-    left, right = (im.FlatBath(gamma=0.5, cutoff=10, sharpness=1, beta=50, mu=s * bias / 2) for s in (1, -1))
+    left, right = (
+        im.FlatBath(gamma=0.5, cutoff=10, sharpness=1, beta=50, mu=s * bias / 2) for s in (1, -1)
+    )
     return im.Solver(im.anderson(U=8), left + right, tol=tol)
 
 
@@ -21,6 +23,8 @@ current.plot([0, 0.6], [0, 0.6 / np.pi], "k:", label="perfect transmission")
 current.set(xlabel="V / Γ", ylabel="current / Γ")
 
 for bias in [2.0] if SMALL else [0, 0.5, 1, 2]:
-    spectrum.plot(omega, np.pi * dot(bias).greens_function().spectral(omega)[:, 0], label=f"V = {bias:g} Γ")
+    spectrum.plot(
+        omega, np.pi * dot(bias).greens_function().spectral(omega)[:, 0], label=f"V = {bias:g} Γ"
+    )
 spectrum.set(xlabel="ω / Γ", ylabel="πΓ A(ω)")
 save("current_voltage")

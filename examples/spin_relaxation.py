@@ -12,7 +12,11 @@ short, late, rate = panels(3)
 
 solver = im.Solver(im.anderson(U=8), bath, tol=tol)
 quench = solver.quench((1, 0), np.linspace(0, 40, 801))
-for label, state in (("up", n(0) * (1 - n(1))), ("down", n(1) * (1 - n(0))), ("double", n(0) * n(1))):
+for label, state in (
+    ("up", n(0) * (1 - n(1))),
+    ("down", n(1) * (1 - n(0))),
+    ("double", n(0) * n(1)),
+):
     short.plot(quench.times, quench.expect(state), label=label)
 short.set(xlabel="Γt", ylabel="probability", xlim=(0, 10))
 
@@ -30,13 +34,22 @@ for U, mode in modes.items():
     times = np.linspace(mode.valid_from, 200, 4000)
     crossings = [times[np.argmax(mode.predict(times) < level)] for level in (0.2, 0.1)]
     rates.append(np.log(2) / np.diff(crossings)[0])
-    print(f"U = {U}: Γ_D = {rates[-1]:.4f}, slowest mode {mode.rates[0]:.4f}, gap {mode.spectral_gap:.4f}")
+    print(
+        f"U = {U}: Γ_D = {rates[-1]:.4f}, slowest mode {mode.rates[0]:.4f}, gap "
+        f"{mode.spectral_gap:.4f}"
+    )
 slope, offset = np.polyfit(interactions, np.log(rates * np.sqrt(interactions)), 1)
 a, b = np.exp(2 * offset), -slope
 print(f"Γ_D = √(a/U) exp(−bU) with a = {a:.3g}, b = {b:.3g}")
 rate.semilogy(interactions, rates, "o", label="Γ_D")
-rate.semilogy(interactions, np.sqrt(a / interactions) * np.exp(-b * interactions), label=f"√(a/U) exp(−bU), b = {b:.2f}")
-rate.semilogy(interactions, [mode.spectral_gap for mode in modes.values()], "x", label="spectral gap")
+rate.semilogy(
+    interactions,
+    np.sqrt(a / interactions) * np.exp(-b * interactions),
+    label=f"√(a/U) exp(−bU), b = {b:.2f}",
+)
+rate.semilogy(
+    interactions, [mode.spectral_gap for mode in modes.values()], "x", label="spectral gap"
+)
 rate.axhline(2 * np.pi / bath.beta, color="gray", linestyle=":", label="2πT")
 rate.set(xlabel="U / Γ", ylabel="rate / Γ")
 save("spin_relaxation")

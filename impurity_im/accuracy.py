@@ -38,7 +38,8 @@ def best_of(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
             best = attrs.evolve(result, error=error)
             errors.append(error)
             stalled = min(errors[-_PATIENCE:]) > 0.7 * min(errors[:-_PATIENCE], default=math.inf)
-            if stalled or error > max(tol + truncation, 11 * truncation):
+            floor = error - truncation  # which a finer truncation does not lower
+            if stalled or (floor > 0.8 * tol and truncation < floor / 2):
                 reason = "refining no longer lowers it"
                 if result.settings.get("undamped"):
                     reason = (

@@ -92,7 +92,10 @@ _TYPES = {"index_t": np.int64, "int": np.int32, "double": np.float64, "cplx": np
 class RawModule:
     def __init__(self, *, code):
         self.kernels = {
-            name: [re.fullmatch(r"(?:const )?(\w+)(\*?) (\w+)", x.strip()).groups() for x in arguments.split(",")]
+            name: [
+                re.fullmatch(r"(?:const )?(\w+)(\*?) (\w+)", x.strip()).groups()
+                for x in arguments.split(",")
+            ]
             for name, arguments in re.findall(r"__global__ void (\w+)\(([^)]*)\)", code)
         }
         for name, arguments in self.kernels.items():

@@ -100,7 +100,9 @@ def share_of_state():
             return kernels
 
     bath, builder = im.SemicircularBath(1, beta=10), im.BalancedBuilder(1e-2)
-    solver = im.Solver(im.kanamori(2, 1, 0.2), bath, builder=builder, propagator=Watching(), comm=COMM)
+    solver = im.Solver(
+        im.kanamori(2, 1, 0.2), bath, builder=builder, propagator=Watching(), comm=COMM
+    )
     whole = solver.quench((1, 0, 0, 1), [0.1]).settings["amplitudes"]
     return {"share": max(sizes) / whole, "threads": solver._team.threads}
 

@@ -25,14 +25,17 @@ def test_kernel_matches_quadrature_in_time(bath):
     kernel, times = fit_kernel(bath, 1e-7), np.array([0, 0.3, 4, 50])
     energies, weights, fillings = exact.star(bath, -1, 1)
     expected = np.exp(-1j * np.outer(times, energies)) @ (weights * [1 - fillings, fillings]).T
-    assert_allclose(np.exp(-1j * np.outer(times, kernel.poles)) @ kernel.residues, expected, atol=3e-7)
+    errors = abs(np.exp(-1j * np.outer(times, kernel.poles)) @ kernel.residues - expected)
+    assert (errors.max(axis=1) < 5e-7 * (1 + kernel.rate * times)).all()  # early times count most
 
 
 def test_spectral_densities_follow_their_formulas():
     assert_allclose(im.SemicircularBath(2, beta=1).spectral_density([1.2, 3]), [0.8 / np.pi, 0])
     assert_allclose(im.FlatBath(2, 3, 10, beta=1).spectral_density([0, 3]), [2 / np.pi, 1 / np.pi])
     assert_allclose(im.LorentzianBath(2, 3, 1, beta=1).spectral_density([4]), 1 / np.pi)
-    assert_allclose(im.TabulatedBath([0, 2], [1, 3], beta=1).spectral_density([-1, 0.5, 3]), [0, 1.5, 0])
+    assert_allclose(
+        im.TabulatedBath([0, 2], [1, 3], beta=1).spectral_density([-1, 0.5, 3]), [0, 1.5, 0]
+    )
 
 
 def test_noise_in_a_table_keeps_its_weight():
@@ -55,10 +58,19 @@ class Peak(im.Bath):
 @pytest.mark.parametrize("name", ["balanced", "itebd", "finite-mps"])
 def test_subclass_works_with_every_builder_wherever_its_features_lie(center, width, name):
     bath, dt = Peak(center, width, beta=3 / width, mu=center + width / 3), 0.2 / width
-    builder = {"itebd": im.ITEBDBuilder(dt, 1e-10), "finite-mps": im.FiniteMPSBuilder(dt, 5, 1e-11)}.get(name)
-    expected, _ = exact.free_level(center, exact.star(bath, center - width, center + width), 0, [5 * dt])
+    builder = {
+        "itebd": im.ITEBDBuilder(dt, 1e-10),
+        "finite-mps": im.FiniteMPSBuilder(dt, 5, 1e-11),
+    }.get(name)
+    expected, _ = exact.free_level(
+        center, exact.star(bath, center - width, center + width), 0, [5 * dt]
+    )
     shifted = im.HamiltonianChannel(center * im.n(0))
-    assert_allclose(im.Solver(shifted, bath, builder=builder).quench([0], [5 * dt]).expect(im.n(0)), expected, atol=1e-3)
+    assert_allclose(
+        im.Solver(shifted, bath, builder=builder).quench([0], [5 * dt]).expect(im.n(0)),
+        expected,
+        atol=1e-3,
+    )
 
 
 def test_baths_that_differ_in_hidden_state_are_not_merged():

@@ -13,7 +13,8 @@ TIMES = np.array([0.0, 0.4, 0.8, 1.6])
 HOPPING = (0.3 + 0.2j) * c_dag(0) * c(1)
 HAMILTONIAN = 1.7 * n(0) * n(1) - 0.4 * n(0) - 1.1 * n(1)
 LOSSY = im.LindbladChannel(
-    HAMILTONIAN + HOPPING + HOPPING.dagger(), [0.5 * c(0) * c(1), 0.4 * c(0), 0.3 * c_dag(1), 0.3 * n(1)]
+    HAMILTONIAN + HOPPING + HOPPING.dagger(),
+    [0.5 * c(0) * c(1), 0.4 * c(0), 0.3 * c_dag(1), 0.3 * n(1)],
 )
 DRIVEN = im.LindbladChannel(
     lambda t: HAMILTONIAN + np.sin(2 * t) * n(0) + (t > 0.93) * (HOPPING + HOPPING.dagger()),
@@ -43,34 +44,65 @@ def check(name, error_of, svd_tol=1e-13):
 
 
 @pytest.mark.parametrize("name", ALL)
-@pytest.mark.parametrize("channel", [im.HamiltonianChannel(HAMILTONIAN), LOSSY, DRIVEN], ids=["closed", "lossy", "driven"])
+@pytest.mark.parametrize(
+    "channel",
+    [im.HamiltonianChannel(HAMILTONIAN), LOSSY, DRIVEN],
+    ids=["closed", "lossy", "driven"],
+)
 def test_quench_matches_damped_sites(name, channel):
     expected = sites(channel).quench((1, 0), TIMES, breaks=[0.93])
-    check(name, lambda **how: abs(im.Solver(channel, BATHS, **how).quench((1, 0), TIMES).density_matrix - expected).max())
+    check(
+        name,
+        lambda **how: abs(
+            im.Solver(channel, BATHS, **how).quench((1, 0), TIMES).density_matrix - expected
+        ).max(),
+    )
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_coherences_in_other_sectors_evolve(name):
-    channel, ket = im.HamiltonianChannel(HAMILTONIAN), np.array([[0, 0.6, 0.8j, 0], [0.8, 0, 0, -0.6]])
+    channel, ket = (
+        im.HamiltonianChannel(HAMILTONIAN),
+        np.array([[0, 0.6, 0.8j, 0], [0.8, 0, 0, -0.6]]),
+    )
     initial = ket.T @ np.diag([0.7, 0.3]) @ ket.conj()
     expected = sites(channel).quench(initial, TIMES)
-    check(name, lambda **how: abs(im.Solver(channel, BATHS, **how).quench(initial, TIMES).density_matrix - expected).max())
+    check(
+        name,
+        lambda **how: abs(
+            im.Solver(channel, BATHS, **how).quench(initial, TIMES).density_matrix - expected
+        ).max(),
+    )
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_free_level_on_a_band_matches_single_particle_dynamics(name):
     bath, channel = im.FlatBath(0.4, 1.0, 2.0, beta=2.0, mu=0.3), im.HamiltonianChannel(1.5 * n(0))
     expected, _ = exact.free_level(1.5, exact.star(bath, -12, 12), 0, TIMES)
-    check(name, lambda **how: abs(im.Solver(channel, bath, **how).quench([0], TIMES).expect(n(0)) - expected).max(), 1e-12)
+    check(
+        name,
+        lambda **how: abs(
+            im.Solver(channel, bath, **how).quench([0], TIMES).expect(n(0)) - expected
+        ).max(),
+        1e-12,
+    )
 
 
 @pytest.mark.parametrize("name", ["balanced", "finite-mps"])
 @pytest.mark.parametrize("beta", [0.7, np.inf])
 def test_quench_matches_exact_diagonalisation(name, beta):
-    baths = [im.DiscreteBath([-0.7, 0.5], [0.4, 0.3j], beta=beta), im.DiscreteBath([0.2], [0.5], beta=beta, mu=0.3)]
+    baths = [
+        im.DiscreteBath([-0.7, 0.5], [0.4, 0.3j], beta=beta),
+        im.DiscreteBath([0.2], [0.5], beta=beta, mu=0.3),
+    ]
     expected = exact.discrete_quench(HAMILTONIAN, baths, (1, 0), TIMES)
     channel = im.HamiltonianChannel(HAMILTONIAN)
-    check(name, lambda **how: abs(im.Solver(channel, baths, **how).quench((1, 0), TIMES).density_matrix - expected).max())
+    check(
+        name,
+        lambda **how: abs(
+            im.Solver(channel, baths, **how).quench((1, 0), TIMES).density_matrix - expected
+        ).max(),
+    )
 
 
 @pytest.mark.parametrize("name", SEMIGROUP)
@@ -81,17 +113,26 @@ def test_steady_state_and_currents_match_damped_sites(name, method):
     def error_of(**how):
         state = im.Solver(LOSSY, BATHS, **({"tol": 1e-7} | how)).steady_state(method)
         currents = [state.current(a, 0) for a in range(2)] - model.currents(model.steady)
-        return max(abs(state.density_matrix - model.reduced(model.steady)).max(), abs(currents).max())
+        return max(
+            abs(state.density_matrix - model.reduced(model.steady)).max(), abs(currents).max()
+        )
 
     check(name, error_of)
 
 
 @pytest.mark.parametrize("name", SEMIGROUP)
-@pytest.mark.parametrize("channel", [im.HamiltonianChannel(HAMILTONIAN), LOSSY], ids=["closed", "lossy"])
+@pytest.mark.parametrize(
+    "channel", [im.HamiltonianChannel(HAMILTONIAN), LOSSY], ids=["closed", "lossy"]
+)
 def test_greens_function_matches_damped_sites_away_from_half_filling(name, channel):
     times = np.linspace(0, 8, 11)
     expected = sites(channel).retarded_time(times)
-    check(name, lambda **how: abs(im.Solver(channel, BATHS, **how).greens_function().retarded_time(times) - expected).max())
+    check(
+        name,
+        lambda **how: abs(
+            im.Solver(channel, BATHS, **how).greens_function().retarded_time(times) - expected
+        ).max(),
+    )
 
 
 SETTINGS = {"balanced": {"tol": 3e-4}, "itebd": {"builder": im.ITEBDBuilder(0.1, 1e-10)}}
@@ -101,7 +142,10 @@ SETTINGS = {"balanced": {"tol": 3e-4}, "itebd": {"builder": im.ITEBDBuilder(0.1,
 def test_free_greens_function_is_the_resolvent(name):
     bath, omega = im.LorentzianBath(0.5, 1.5, 0.4, beta=2.0, mu=0.2), np.linspace(-4, 4, 41)
     greens = im.Solver(im.anderson(0, 0.3, 0.2), bath, **SETTINGS[name]).greens_function()
-    for z, values in ((omega, greens.retarded(omega)), (0.2 + np.array([1j, 3j]) * np.pi / 2, greens.matsubara(2))):
+    for z, values in (
+        (omega, greens.retarded(omega)),
+        (0.2 + np.array([1j, 3j]) * np.pi / 2, greens.matsubara(2)),
+    ):
         expected = 1 / (z[:, None] - [0.1, 0.5] - 0.75 / (z[:, None] - 0.4 + 1.5j))
         assert_allclose(values, expected[:, :, None] * np.eye(2), atol=5e-3)
     assert_allclose(greens.self_energy(omega), 0, atol=1e-4)
@@ -130,7 +174,9 @@ def test_particle_hole_symmetry_and_the_unit_of_energy(name):
             "itebd": im.ITEBDBuilder(0.2 / unit, 1e-12),
             "finite-mps": im.FiniteMPSBuilder(0.2 / unit, 5, 1e-10),
         }[name]
-        bath = im.LorentzianBath(0.4 * unit, unit, sign * 0.3 * unit, beta=2 / unit, mu=sign * 0.1 * unit)
+        bath = im.LorentzianBath(
+            0.4 * unit, unit, sign * 0.3 * unit, beta=2 / unit, mu=sign * 0.1 * unit
+        )
         channel = im.anderson(2 * unit, (-1 + sign * 0.4) * unit, sign * 0.2 * unit)
         return im.Solver(channel, bath, builder=builder).quench(start, [1 / unit]).expect(n(0))
 
@@ -140,7 +186,10 @@ def test_particle_hole_symmetry_and_the_unit_of_energy(name):
 
 @pytest.mark.parametrize("name", ALL)
 def test_times_need_not_be_sorted_or_on_a_grid(name):
-    builder = {"itebd": im.ITEBDBuilder(0.1, 1e-12), "finite-mps": im.FiniteMPSBuilder(0.1, 10, 1e-12)}.get(name)
+    builder = {
+        "itebd": im.ITEBDBuilder(0.1, 1e-12),
+        "finite-mps": im.FiniteMPSBuilder(0.1, 10, 1e-12),
+    }.get(name)
     times = [0.87, 0.03, 0.87, 0.0]
     result = im.Solver(LOSSY, BATHS, builder=builder, tol=1e-4).quench((1, 0), times)
     assert_allclose(result.density_matrix, sites(LOSSY).quench((1, 0), times), atol=3e-4)
@@ -153,24 +202,37 @@ def test_itebd_follows_the_finite_mps_on_a_cold_bath_to_second_order():
 
     def gap(dt):
         builders = im.ITEBDBuilder(dt, 1e-12), im.FiniteMPSBuilder(dt, round(0.4 / dt), 1e-14)
-        return np.ptp([im.Solver(channel, bath, builder=x).quench([0], [0.4]).expect(n(0)) for x in builders])
+        return np.ptp(
+            [im.Solver(channel, bath, builder=x).quench([0], [0.4]).expect(n(0)) for x in builders]
+        )
 
     assert gap(0.05) < gap(0.1) / 3
 
 
-@pytest.mark.parametrize("builder", [im.ITEBDBuilder(), im.ITEBDBuilder(dt=0.05), im.FiniteMPSBuilder(0.1, 16)])
+@pytest.mark.parametrize(
+    "builder", [im.ITEBDBuilder(), im.ITEBDBuilder(dt=0.05), im.FiniteMPSBuilder(0.1, 16)]
+)
 def test_tensor_networks_refine_to_tol_and_report_an_honest_error(builder):
     result = im.Solver(LOSSY, BATHS, builder=builder, tol=2e-4).quench((1, 0), TIMES)
-    assert abs(result.density_matrix - sites(LOSSY).quench((1, 0), TIMES)).max() <= result.error <= 2e-4
+    assert (
+        abs(result.density_matrix - sites(LOSSY).quench((1, 0), TIMES)).max()
+        <= result.error
+        <= 2e-4
+    )
 
 
 def test_a_given_time_step_that_misses_tol_warns():
     with pytest.warns(im.AccuracyWarning):
-        result = im.Solver(LOSSY, BATHS, builder=im.ITEBDBuilder(dt=0.4), tol=1e-5).quench((1, 0), TIMES)
+        result = im.Solver(LOSSY, BATHS, builder=im.ITEBDBuilder(dt=0.4), tol=1e-5).quench(
+            (1, 0), TIMES
+        )
     assert result.error > 1e-4
 
 
-@pytest.mark.parametrize("builder", [im.BalancedBuilder(1e-3), im.ITEBDBuilder(0.2, max_bond=3), im.ITEBDBuilder(svd_tol=1e-9)])
+@pytest.mark.parametrize(
+    "builder",
+    [im.BalancedBuilder(1e-3), im.ITEBDBuilder(0.2, max_bond=3), im.ITEBDBuilder(svd_tol=1e-9)],
+)
 def test_a_given_truncation_runs_once_with_no_error_estimate(builder):
     result = im.Solver(LOSSY, BATHS, builder=builder).steady_state()
     assert result.error is None
@@ -182,7 +244,11 @@ def test_influences_mix_with_baths_and_with_none(builder):
     influence = builder.build(BATHS[0])
     for other, lead in ((BATHS[1], [(*SITES[1], 0.5)]), (None, [])):
         expected = exact.DampedSites(LOSSY, [[(*SITES[0], 0.5)], lead]).quench((1, 0), TIMES)
-        assert_allclose(im.Solver(LOSSY, [influence, other], tol=1e-4).quench((1, 0), TIMES).density_matrix, expected, atol=2e-4)
+        assert_allclose(
+            im.Solver(LOSSY, [influence, other], tol=1e-4).quench((1, 0), TIMES).density_matrix,
+            expected,
+            atol=2e-4,
+        )
 
 
 class TestBalanced(BuilderContract):

@@ -29,12 +29,21 @@ def run(tmp_path):
     return run
 
 
-@pytest.mark.parametrize("solver", ["", '[solver]\nbuilder = "itebd"\n', '[solver]\nbuilder = { type = "finite-mps", dt = 0.1, steps = 20, svd_tol = 1e-12 }\n'])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        "",
+        '[solver]\nbuilder = "itebd"\n',
+        '[solver]\nbuilder = { type = "finite-mps", dt = 0.1, steps = 20, svd_tol = 1e-12 }\n',
+    ],
+)
 def test_quench_job_writes_its_result_table_and_plot(run, capsys, solver):
     assert run(JOB + solver) == 0
     expected = sites(im.anderson(1.5, -0.4, 0.2)).quench((1, 0), TIMES)
     assert_allclose(im.load(run.out / "result.h5").density_matrix, expected, atol=1e-3)
-    assert_allclose(np.loadtxt(run.out / "table.txt", encoding="utf-8")[:, 3], expected[:, 3, 3].real, atol=1e-3)
+    assert_allclose(
+        np.loadtxt(run.out / "table.txt", encoding="utf-8")[:, 3], expected[:, 3, 3].real, atol=1e-3
+    )
     assert (run.out / "plot.png").read_bytes().startswith(b"\x89PNG")
     printed = capsys.readouterr()
     assert "final n[0]" in printed.out
@@ -49,31 +58,50 @@ def test_job_saved_on_windows_runs(run, encoding):
 def test_driven_lossy_job_from_formulas(run):
     text = '[channel]\ntype = "lindblad"\nhamiltonian = "2*n(0)*n(1) + sin(pi*t)*n(0) - step(t - 1)*n(1)"\njumps = ["sqrt(0.3)*c(0)"]\n'
     assert run(text + BATH + QUENCH + 'observables = ["n(0) - n(1)"]\n') == 0
-    channel = im.LindbladChannel(lambda t: 2 * n(0) * n(1) + np.sin(np.pi * t) * n(0) - (t >= 1) * n(1), [0.3**0.5 * c(0)])
-    assert_allclose(im.load(run.out / "result.h5").density_matrix, sites(channel).quench((1, 0), TIMES), atol=1e-3)
+    channel = im.LindbladChannel(
+        lambda t: 2 * n(0) * n(1) + np.sin(np.pi * t) * n(0) - (t >= 1) * n(1), [0.3**0.5 * c(0)]
+    )
+    assert_allclose(
+        im.load(run.out / "result.h5").density_matrix,
+        sites(channel).quench((1, 0), TIMES),
+        atol=1e-3,
+    )
 
 
 def test_quench_job_starts_from_another_channel_s_steady_state(run):
     assert run(JOB.replace("[1, 0]", '{ type = "anderson", U = 0, pair_loss = 1 }')) == 0
     before = sites(im.anderson(0, pair_loss=1))
-    assert_allclose(im.load(run.out / "result.h5").density_matrix[0], before.reduced(before.steady), atol=1e-3)
+    assert_allclose(
+        im.load(run.out / "result.h5").density_matrix[0], before.reduced(before.steady), atol=1e-3
+    )
 
 
-@pytest.mark.parametrize("task", ["[steady_state]\n", SPECTRUM + "triqs = true\n", '[relaxation]\nobservable = "n(0)"\ninitial = [1, 0]\n'])
+@pytest.mark.parametrize(
+    "task",
+    [
+        "[steady_state]\n",
+        SPECTRUM + "triqs = true\n",
+        '[relaxation]\nobservable = "n(0)"\ninitial = [1, 0]\n',
+    ],
+)
 @pytest.mark.parametrize("sweep", ["", "[sweep]\nchannel.U = [1, 2]\n"])
 def test_each_task_runs_alone_and_in_a_sweep_that_builds_once(run, monkeypatch, task, sweep):
     build, built = im.BalancedBuilder.build, []
     monkeypatch.setattr(im.BalancedBuilder, "build", lambda *args: built.append(0) or build(*args))
     assert (run(CHANNEL + BATH + task + sweep), len(built)) == (0, 1)
     result = im.load(run.out / "result.h5")
-    assert [x.error <= 1e-3 for x in getattr(result, "results", [result])] == [True] * (2 if sweep else 1)
+    assert [x.error <= 1e-3 for x in getattr(result, "results", [result])] == [True] * (
+        2 if sweep else 1
+    )
     assert {"plot.png", "table.txt"} <= {path.name for path in run.out.iterdir()}
 
 
 def test_leads_files_and_flavours(run, tmp_path):
     omega = np.linspace(-2, 2, 5)
     (tmp_path / "delta.csv").write_text("w;J\n-2;0\n-1;0,1\n0;0,2\n1;0,1\n2;0\n")
-    table = '[[bath]]\nfile = "delta.csv"\nconvention = "density"\nbeta = 1\nmu = 0.5\nflavours = [1]\n'
+    table = (
+        '[[bath]]\nfile = "delta.csv"\nconvention = "density"\nbeta = 1\nmu = 0.5\nflavours = [1]\n'
+    )
     assert run(CHANNEL + BATH.replace("[bath]", "[[bath]]") + table + "[steady_state]\n") == 0
     lead = im.LorentzianBath(0.4, 1.5, beta=0)
     baths = [lead, lead + im.TabulatedBath(omega, 0.2 - 0.1 * abs(omega), beta=1, mu=0.5)]
@@ -82,16 +110,27 @@ def test_leads_files_and_flavours(run, tmp_path):
 
 
 def test_kanamori_job(run):
-    assert run(JOB.replace(CHANNEL, '[channel]\ntype = "kanamori"\norbitals = 2\nU = 1\nJ = 0.2\n').replace("[1, 0]", "[1, 0, 0, 1]")) == 0
-    expected = im.Solver(im.kanamori(2, 1, 0.2), im.LorentzianBath(0.4, 1.5, beta=0)).quench((1, 0, 0, 1), TIMES)
-    assert_allclose(im.load(run.out / "result.h5").density_matrix, expected.density_matrix, atol=1e-8)
+    assert (
+        run(
+            JOB.replace(
+                CHANNEL, '[channel]\ntype = "kanamori"\norbitals = 2\nU = 1\nJ = 0.2\n'
+            ).replace("[1, 0]", "[1, 0, 0, 1]")
+        )
+        == 0
+    )
+    expected = im.Solver(im.kanamori(2, 1, 0.2), im.LorentzianBath(0.4, 1.5, beta=0)).quench(
+        (1, 0, 0, 1), TIMES
+    )
+    assert_allclose(
+        im.load(run.out / "result.h5").density_matrix, expected.density_matrix, atol=1e-8
+    )
 
 
 BAD = [
     (JOB.replace("gamma", "gama"), "Did you mean 'gamma'"),
     (JOB.replace("[bath]", "[baht]"), "Did you mean 'bath'"),
     (JOB.replace("anderson", "andersen"), "Did you mean 'anderson'"),
-    (JOB.replace("type = \"anderson\"", "tpye = \"anderson\""), "'tpye'"),
+    (JOB.replace('type = "anderson"', 'tpye = "anderson"'), "'tpye'"),
     (JOB.replace("beta = 0", "beta = -1"), "[bath] beta = -1"),
     (JOB.replace("beta = 0", ""), "'beta' is missing"),
     (JOB.replace("U = 1.5", "U = nan"), "U = nan"),
@@ -117,7 +156,9 @@ def test_bad_job_gives_status_2_and_names_the_fault(run, capsys, text, message):
     assert not run.out.exists()
 
 
-@pytest.mark.parametrize(("failure", "status"), [(KeyboardInterrupt, 130), (im.ConvergenceError, 1)])
+@pytest.mark.parametrize(
+    ("failure", "status"), [(KeyboardInterrupt, 130), (im.ConvergenceError, 1)]
+)
 def test_failed_run_leaves_earlier_output_whole(run, monkeypatch, failure, status):
     def fail(*args):
         raise failure

@@ -18,7 +18,12 @@ def test_running_out_of_memory_gives_the_best_result_with_a_warning():
     with pytest.warns(im.AccuracyWarning, match="memory"):
         rough = im.Solver(channel, SEMICIRCLE, tol=1e-7, max_memory=6e6).quench((1, 0), [5.0])
     good = im.Solver(channel, SEMICIRCLE, tol=1e-4).quench((1, 0), [5.0])
-    assert 1e-7 < abs(rough.density_matrix - good.density_matrix).max() < rough.error + good.error < 0.1
+    assert (
+        1e-7
+        < abs(rough.density_matrix - good.density_matrix).max()
+        < rough.error + good.error
+        < 0.1
+    )
 
 
 @pytest.mark.parametrize(
@@ -37,14 +42,19 @@ def test_too_large_a_problem_is_refused_with_its_size(channel, options):
         im.Solver(channel, SEMICIRCLE, **options).steady_state()
 
 
-@pytest.mark.parametrize("channel", [im.anderson(5.0), im.anderson(0.0, 1.5), im.anderson(0.0, -8.0)])
+@pytest.mark.parametrize(
+    "channel", [im.anderson(5.0), im.anderson(0.0, 1.5), im.anderson(0.0, -8.0)]
+)
 @pytest.mark.parametrize("tol", [1e-2, 1e-5])
 def test_bound_state_is_reported_and_never_returned_as_converged(channel, tol):
     with pytest.raises(im.ConvergenceError, match="bound state"):
         im.Solver(channel, SEMICIRCLE, tol=tol).steady_state()
 
 
-@pytest.mark.parametrize("baths", [None, [SEMICIRCLE, None], im.DiscreteBath([0.1], [0.3], beta=1), im.FlatBath(0, 1, beta=1)])
+@pytest.mark.parametrize(
+    "baths",
+    [None, [SEMICIRCLE, None], im.DiscreteBath([0.1], [0.3], beta=1), im.FlatBath(0, 1, beta=1)],
+)
 def test_state_that_is_not_unique_is_reported(baths):
     with pytest.raises(im.ConvergenceError, match="no unique steady state"):
         im.Solver(im.anderson(1.0, -0.3), baths).steady_state()

@@ -29,16 +29,25 @@ class TestCupy(PropagatorContract):
     @pytest.fixture(autouse=True, params=["stand-in", "gpu"])
     def _propagator(self, request):
         try:
-            self.subject = im.CupyPropagator() if request.param == "gpu" else request.getfixturevalue("stand_in")
+            self.subject = (
+                im.CupyPropagator()
+                if request.param == "gpu"
+                else request.getfixturevalue("stand_in")
+            )
         except im.InputError:
             pytest.skip("no GPU")
 
     def both(self, channel, builder, measure):
-        return [measure(im.Solver(channel, BATH, builder=builder, propagator=x)) for x in (self.subject, "numpy")]
+        return [
+            measure(im.Solver(channel, BATH, builder=builder, propagator=x))
+            for x in (self.subject, "numpy")
+        ]
 
     def test_kanamori_quench_agrees_with_numpy(self):
         channel = im.kanamori(2, 1.0, 0.2, [-0.6, -1.1])
-        ours, theirs = self.both(channel, im.BalancedBuilder(1e-3), lambda s: s.quench((1, 0, 0, 1), [1.0]))
+        ours, theirs = self.both(
+            channel, im.BalancedBuilder(1e-3), lambda s: s.quench((1, 0, 0, 1), [1.0])
+        )
         assert_allclose(ours.density_matrix, theirs.density_matrix, atol=1e-10)
 
     @pytest.mark.parametrize("builder", [im.BalancedBuilder(1e-3), im.ITEBDBuilder(0.2, 1e-7)])
@@ -46,7 +55,9 @@ class TestCupy(PropagatorContract):
         channel = im.HamiltonianChannel(lambda t: n(0) * n(1) + np.sin(t) * n(0))
         ours, theirs = self.both(channel, builder, lambda s: s.quench((1, 0), [0.6]))
         assert_allclose(ours.density_matrix, theirs.density_matrix, atol=1e-10)
-        ours, theirs = self.both(im.anderson(1, -0.3), builder, lambda s: s.relaxation(n(0), (1, 0)))
+        ours, theirs = self.both(
+            im.anderson(1, -0.3), builder, lambda s: s.relaxation(n(0), (1, 0))
+        )
         assert_allclose(ours.predict([9.0]), theirs.predict([9.0]), atol=1e-8)
 
 
@@ -54,7 +65,9 @@ class TestCupy(PropagatorContract):
 def test_state_stays_on_the_device(stand_in, builder):
     fake_cupy.largest_download[0] = 0
     bath = im.SemicircularBath(1.0, beta=3.0)
-    state = im.Solver(im.anderson(0.5, -0.2), bath, builder=builder, propagator="cupy").steady_state()
+    state = im.Solver(
+        im.anderson(0.5, -0.2), bath, builder=builder, propagator="cupy"
+    ).steady_state()
     assert 0 < fake_cupy.largest_download[0] < state.settings["amplitudes"] / 10
 
 
@@ -65,7 +78,10 @@ def test_a_new_propagator_needs_only_an_array_module():
         def to_host(self, array):
             return array.get()
 
-    ours, theirs = (im.Solver(im.anderson(1, -0.3), BATH, propagator=x).steady_state() for x in (Elsewhere(), None))
+    ours, theirs = (
+        im.Solver(im.anderson(1, -0.3), BATH, propagator=x).steady_state()
+        for x in (Elsewhere(), None)
+    )
     assert_allclose(ours.density_matrix, theirs.density_matrix, atol=1e-10)
 
 
@@ -78,5 +94,7 @@ def test_no_gpu_is_an_error_and_never_a_fallback(monkeypatch):
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
 def test_kernels_compile_with_nvcc(tmp_path):
     (tmp_path / "kernels.cu").write_text(cuda_source())
-    subprocess.run(["nvcc", "-ptx", "-Werror", "all-warnings", "kernels.cu"], cwd=tmp_path, check=True)
+    subprocess.run(
+        ["nvcc", "-ptx", "-Werror", "all-warnings", "kernels.cu"], cwd=tmp_path, check=True
+    )
     assert (tmp_path / "kernels.ptx").read_text().count(".entry") == 4

@@ -41,7 +41,9 @@ CASES = {
     "is a ndarray": lambda: im.HamiltonianChannel(np.eye(4)),
     r"jumps\[1\]": lambda: im.LindbladChannel(n(0), [c(0), c(0) + n(0)]),
     "list of operators": lambda: im.LindbladChannel(n(0), c(0)),
-    "at t = 0.5": lambda: im.Solver(im.HamiltonianChannel(lambda t: n(0) * (1j if t >= 0.5 else 1)), BATH).quench([1], [1]),
+    "at t = 0.5": lambda: im.Solver(
+        im.HamiltonianChannel(lambda t: n(0) * (1j if t >= 0.5 else 1)), BATH
+    ).quench([1], [1]),
     "baths has 3 entries": lambda: im.Solver(im.anderson(1), [BATH] * 3),
     "baths has 1 entries": lambda: im.Solver(im.anderson(1), [BATH]),
     r"baths\[1\] is a str": lambda: im.Solver(im.anderson(1), [BATH, "flat"]),
@@ -52,9 +54,15 @@ CASES = {
     "comm = 3": lambda: im.Solver(im.anderson(1), BATH, comm=3),
     "dt = 0": lambda: im.ITEBDBuilder(dt=0),
     "steps = 5000": lambda: im.FiniteMPSBuilder(0.1, 5000),
-    "never forget": lambda: im.ITEBDBuilder(0.1, 1e-9).build(BATH + im.DiscreteBath([0], [1], beta=1)),
-    "one time step": lambda: im.Solver(im.anderson(1), [im.ITEBDBuilder(dt, 1e-9).build(BATH) for dt in (0.1, 0.2)]).steady_state(),
-    "one builder": lambda: im.Solver(im.anderson(1), [x.build(BATH) for x in (im.ITEBDBuilder(), im.BalancedBuilder())]).steady_state(),
+    "never forget": lambda: im.ITEBDBuilder(0.1, 1e-9).build(
+        BATH + im.DiscreteBath([0], [1], beta=1)
+    ),
+    "one time step": lambda: im.Solver(
+        im.anderson(1), [im.ITEBDBuilder(dt, 1e-9).build(BATH) for dt in (0.1, 0.2)]
+    ).steady_state(),
+    "one builder": lambda: im.Solver(
+        im.anderson(1), [x.build(BATH) for x in (im.ITEBDBuilder(), im.BalancedBuilder())]
+    ).steady_state(),
     "quenches only": FINITE.steady_state,
     "finite MPS ends": lambda: FINITE.quench((1, 0), [1.0]),
     r"shape \(3,\)": lambda: SOLVER.quench((1, 0, 0), [1]),
@@ -63,7 +71,9 @@ CASES = {
     "eigenvalue -1": lambda: SOLVER.quench(np.diag([2, -1, 0, 0]), [1]),
     "parity": lambda: SOLVER.quench(np.full((4, 4), 0.25), [1]),
     "from 0 on": lambda: SOLVER.quench((1, 0), [-1]),
-    "other baths": lambda: SOLVER.quench(im.Solver(im.anderson(1), BATH + BATH).steady_state(), [1]),
+    "other baths": lambda: SOLVER.quench(
+        im.Solver(im.anderson(1), BATH + BATH).steady_state(), [1]
+    ),
     "flavour 2": lambda: SOLVER.steady_state().expect(n(2)),
     "lead = 1": lambda: SOLVER.steady_state().current(0, 1),
     "transient currents": lambda: FINITE.quench((1, 0), [0.1]).current(0, 0),

@@ -12,13 +12,17 @@ from numpy.testing import assert_allclose
 
 import impurity_im as im
 
-MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+MPIEXEC = shutil.which(
+    "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+)
 pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
 
 
 def launch(ranks, *arguments):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=400, stdin=subprocess.DEVNULL)
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=400, stdin=subprocess.DEVNULL
+    )
 
 
 def case(name, ranks, folder):
@@ -41,7 +45,9 @@ def test_no_rank_holds_the_whole_state_or_takes_another_rank_s_core(tmp_path):
 
 
 def test_bad_bath_on_one_rank_is_the_same_error_on_all(tmp_path):
-    assert all("NegativeBath.spectral_density" in str(x["message"]) for x in case("bad_bath", 2, tmp_path))
+    assert all(
+        "NegativeBath.spectral_density" in str(x["message"]) for x in case("bad_bath", 2, tmp_path)
+    )
 
 
 def test_failure_on_one_rank_ends_all_with_its_message(tmp_path):

@@ -22,18 +22,31 @@ def sites(channel):
 @pytest.mark.parametrize("options", SEMIGROUP, ids=["balanced", "itebd"])
 def test_currents_match_landauer_for_unlike_leads(options):
     def flow(w):
-        greens = 1 / (w - 0.2 - sum(x.gamma * x.width / (w - x.center + 1j * x.width) for x in (LEFT, RIGHT)))
+        greens = 1 / (
+            w - 0.2 - sum(x.gamma * x.width / (w - x.center + 1j * x.width) for x in (LEFT, RIGHT))
+        )
         window = exact.fermi(w, LEFT.beta, LEFT.mu) - exact.fermi(w, RIGHT.beta, RIGHT.mu)
-        return 2 * np.pi * LEFT.spectral_density(w) * RIGHT.spectral_density(w) * abs(greens) ** 2 * window
+        return (
+            2
+            * np.pi
+            * LEFT.spectral_density(w)
+            * RIGHT.spectral_density(w)
+            * abs(greens) ** 2
+            * window
+        )
 
     state = im.Solver(im.HamiltonianChannel(0.2 * n(0)), LEFT + RIGHT, **options).steady_state()
     expected = quad(flow, -30, 30, points=[0])[0]
     assert_allclose([state.current(0, 0), state.current(0, 1)], [expected, -expected], atol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"builder": im.ITEBDBuilder(0.07, 1e-10)}], ids=["balanced", "itebd"])
+@pytest.mark.parametrize(
+    "options", [{}, {"builder": im.ITEBDBuilder(0.07, 1e-10)}], ids=["balanced", "itebd"]
+)
 def test_steady_currents_sum_to_the_loss(options):
-    channel = im.LindbladChannel(im.anderson(1.5, -0.8, 0.2).hamiltonian, [0.6 * c(0) * c(1), 0.3 * c(0)])
+    channel = im.LindbladChannel(
+        im.anderson(1.5, -0.8, 0.2).hamiltonian, [0.6 * c(0) * c(1), 0.3 * c(0)]
+    )
     state = im.Solver(channel, LEFT + RIGHT, **options).steady_state()
     loss = 0.36 * state.expect(n(0) * n(1)) + 0.09 * state.expect(n(0))
     assert_allclose(state.current(0, 0) + state.current(0, 1), loss, atol=3e-4)
@@ -41,7 +54,9 @@ def test_steady_currents_sum_to_the_loss(options):
 
 def test_transient_currents_sum_to_dn_dt():
     times = np.linspace(0.5, 0.52, 11)
-    quench = im.Solver(im.anderson(1.5, -0.8, 0.2), [LEFT + RIGHT, RIGHT + LEFT]).quench((1, 0), times)
+    quench = im.Solver(im.anderson(1.5, -0.8, 0.2), [LEFT + RIGHT, RIGHT + LEFT]).quench(
+        (1, 0), times
+    )
     for a in range(2):
         slope = np.gradient(quench.expect(n(a)), times, edge_order=2)
         assert_allclose(quench.current(a, 0) + quench.current(a, 1), slope, atol=3e-5)
@@ -50,7 +65,9 @@ def test_transient_currents_sum_to_dn_dt():
 def test_transient_current_of_each_lead_matches_damped_sites():
     other, channel, times = (0.2, 2.0, -0.5), im.anderson(1.5, -0.8, 0.2), [0.3, 1.0, 2.5]
     model = exact.DampedSites(channel, [[(*SITE, 0.5)], [(*SITE, 0.5), (*other, 0.5)]])
-    quench = im.Solver(channel, [BATH, BATH + im.LorentzianBath(*other, beta=0)], tol=1e-5).quench((1, 0), times)
+    quench = im.Solver(channel, [BATH, BATH + im.LorentzianBath(*other, beta=0)], tol=1e-5).quench(
+        (1, 0), times
+    )
     found = np.transpose([quench.current(0, 0), quench.current(1, 0), quench.current(1, 1)])
     assert_allclose(found, model.currents(model.evolve(model.start((1, 0)), times)), atol=3e-5)
 
@@ -59,8 +76,12 @@ def test_tabulated_occupation_equals_two_leads():
     omega = np.linspace(-1, 1, 801)
     density, channel = 0.1 * (1 - omega**2), im.anderson(0.6, -0.2, 0.05)
     leads = sum(im.TabulatedBath(omega, density / 2, beta=5, mu=mu) for mu in (0.4, -0.2))
-    table = im.TabulatedBath(omega, density, (exact.fermi(omega, 5, 0.4) + exact.fermi(omega, 5, -0.2)) / 2)
-    ours, theirs = (im.Solver(channel, bath).steady_state().density_matrix for bath in (table, leads))
+    table = im.TabulatedBath(
+        omega, density, (exact.fermi(omega, 5, 0.4) + exact.fermi(omega, 5, -0.2)) / 2
+    )
+    ours, theirs = (
+        im.Solver(channel, bath).steady_state().density_matrix for bath in (table, leads)
+    )
     assert_allclose(ours, theirs, atol=1e-3)
 
 
@@ -75,21 +96,31 @@ def test_huge_loss_rate_is_right_and_takes_few_products(monkeypatch):
     assert len(calls) < 500 * 10 / 4  # an explicit step would need several for each 1 / rate
 
 
-@pytest.mark.parametrize(("options", "atol"), [({"tol": 1e-5}, 3e-5), (SEMIGROUP[1], 2e-4)], ids=["balanced", "itebd"])
+@pytest.mark.parametrize(
+    ("options", "atol"), [({"tol": 1e-5}, 3e-5), (SEMIGROUP[1], 2e-4)], ids=["balanced", "itebd"]
+)
 def test_quench_from_the_steady_state_of_another_channel(options, atol):
     before = im.anderson(1.5, -0.2, 0.3, pair_loss=0.8)
-    after = im.HamiltonianChannel(im.anderson(0.5).hamiltonian + 0.4 * (c_dag(0) * c(1) + c_dag(1) * c(0)))
+    after = im.HamiltonianChannel(
+        im.anderson(0.5).hamiltonian + 0.4 * (c_dag(0) * c(1) + c_dag(1) * c(0))
+    )
     times, model = [0.0, 0.5, 2.0], sites(after)
     expected = model.reduced(model.evolve(sites(before).steady.ravel(), times))
     for start in (before, im.Solver(before, BATH, **options).steady_state()):
-        assert_allclose(im.Solver(after, BATH, **options).quench(start, times).density_matrix, expected, atol=atol)
+        assert_allclose(
+            im.Solver(after, BATH, **options).quench(start, times).density_matrix,
+            expected,
+            atol=atol,
+        )
 
 
 def test_short_pulse_between_two_output_times_is_seen():
     flip = c_dag(0) * c(1) + c_dag(1) * c(0)
     channel = im.HamiltonianChannel(lambda t: n(0) * n(1) + 30.0 * (1.31 < t < 1.35) * flip)
     expected = sites(channel).quench((1, 0), [4.0], breaks=[1.31, 1.35])
-    assert_allclose(im.Solver(channel, BATH, tol=1e-5).quench((1, 0), [4.0]).density_matrix, expected, atol=5e-5)
+    assert_allclose(
+        im.Solver(channel, BATH, tol=1e-5).quench((1, 0), [4.0]).density_matrix, expected, atol=5e-5
+    )
 
 
 def test_subclass_that_depends_on_time_is_driven_without_saying_so():
@@ -99,18 +130,26 @@ def test_subclass_that_depends_on_time_is_driven_without_saying_so():
 
     same = im.HamiltonianChannel(Ramp().hamiltonian_at)
     result = im.Solver(Ramp(), BATH, tol=1e-5).quench((1, 0), [2.0])
-    assert_allclose(result.density_matrix, sites(same).quench((1, 0), [2.0], breaks=[1.0]), atol=5e-5)
+    assert_allclose(
+        result.density_matrix, sites(same).quench((1, 0), [2.0], breaks=[1.0]), atol=5e-5
+    )
     for channel in (Ramp(), same):
         with pytest.raises(im.InputError, match="depends on time"):
             im.Solver(channel, BATH).steady_state()
 
 
-@pytest.mark.parametrize(("options", "atol"), [({"tol": 1e-5}, 1e-4), (SEMIGROUP[1], 1e-3)], ids=["balanced", "itebd"])
+@pytest.mark.parametrize(
+    ("options", "atol"),
+    [({"tol": 1e-5}, 1e-4), ({"builder": im.ITEBDBuilder(0.05, 1e-15)}, 1e-3)],
+    ids=["balanced", "itebd"],
+)
 def test_modes_are_eigenvalues_of_the_damped_site_lindbladian(options, atol):
     channel, site = im.anderson(3.0, -1.2, 0.8), (0.1, 1.2, 0.3)
     model, observable = exact.DampedSites(channel, [[(*site, 0.5)]] * 2), n(0) + c_dag(0) * c(1)
     ket = np.array([0, 0.6, 0.8, 0])
-    modes = im.Solver(channel, im.LorentzianBath(*site, beta=0), **options).relaxation(observable, np.outer(ket, ket))
+    modes = im.Solver(channel, im.LorentzianBath(*site, beta=0), **options).relaxation(
+        observable, np.outer(ket, ket)
+    )
     times = modes.valid_from * np.array([1.1, 1.7, 3])
     expected = np.einsum("ij,tji->t", observable.matrix(), model.quench(np.outer(ket, ket), times))
     assert_allclose(modes.predict(times), expected, atol=atol)
@@ -119,4 +158,6 @@ def test_modes_are_eigenvalues_of_the_damped_site_lindbladian(options, atol):
     assert abs(modes.frequencies[strong]).max() > 1  # the spin precesses
     for value in -(modes.rates + 1j * modes.frequencies)[strong]:
         assert abs(spectrum - value).min() < 3 * atol
-    assert_allclose(modes.spectral_gap, np.sort(-spectrum.real[abs(spectrum.imag) < 1e-9])[1], atol=3 * atol)
+    assert_allclose(
+        modes.spectral_gap, np.sort(-spectrum.real[abs(spectrum.imag) < 1e-9])[1], atol=3 * atol
+    )

@@ -11,7 +11,11 @@ from impurity_im.cli.expressions import parse_operator
 
 D = [x.toarray() for x in exact.annihilators(3)]
 FACTOR = st.tuples(st.booleans(), st.integers(0, 2))
-TERMS = st.lists(st.tuples(st.sampled_from([1, -0.5, 2j, 0.25 - 1j]), st.lists(FACTOR, max_size=4)), min_size=1, max_size=3)
+TERMS = st.lists(
+    st.tuples(st.sampled_from([1, -0.5, 2j, 0.25 - 1j]), st.lists(FACTOR, max_size=4)),
+    min_size=1,
+    max_size=3,
+)
 
 
 def both(terms):
@@ -20,7 +24,10 @@ def both(terms):
     for value, word in terms:
         term, product = value, value * np.eye(8)
         for creates, a in word:
-            term, product = term * (im.c_dag if creates else im.c)(a), product @ (D[a].T if creates else D[a])
+            term, product = (
+                term * (im.c_dag if creates else im.c)(a),
+                product @ (D[a].T if creates else D[a]),
+            )
         operator, matrix = operator + term, matrix + product
     return operator, matrix
 
@@ -28,7 +35,10 @@ def both(terms):
 @given(TERMS, TERMS)
 def test_algebra_matches_jordan_wigner_matrices(first, second):
     (a, x), (b, y) = both(first), both(second)
-    assert_allclose((a * b - np.float64(2) * b.dagger() + 1 - a / 4).matrix(3), x @ y - 2 * y.conj().T + np.eye(8) - x / 4)
+    assert_allclose(
+        (a * b - np.float64(2) * b.dagger() + 1 - a / 4).matrix(3),
+        x @ y - 2 * y.conj().T + np.eye(8) - x / 4,
+    )
 
 
 @given(TERMS)

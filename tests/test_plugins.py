@@ -20,7 +20,10 @@ from impurity_im.testing import BathContract, ChannelContract
 def site(root, tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
     options = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", folder]
-    subprocess.run([sys.executable, "-m", "pip", "install", *options, *(root / "plugins").iterdir()], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", *options, *(root / "plugins").iterdir()],
+        check=True,
+    )
     return folder
 
 
@@ -35,13 +38,21 @@ def _installed(site, monkeypatch):
 def listed(capsys):
     status = main(["plugins"])
     printed = capsys.readouterr()
-    return status, {row.split()[1]: row.split()[-1] for row in printed.out.splitlines()}, printed.err
+    return (
+        status,
+        {row.split()[1]: row.split()[-1] for row in printed.out.splitlines()},
+        printed.err,
+    )
 
 
 def test_names_are_listed_with_their_packages(capsys):
     status, packages, _ = listed(capsys)
     assert status == 0
-    assert [packages[x] for x in ("itebd", "pseudogap", "spin-noise")] == ["impurity-im", "impurity-im-bands", "impurity-im-spin-noise"]
+    assert [packages[x] for x in ("itebd", "pseudogap", "spin-noise")] == [
+        "impurity-im",
+        "impurity-im-bands",
+        "impurity-im-spin-noise",
+    ]
 
 
 def run(folder, text):
@@ -58,7 +69,11 @@ def test_bath_plugin_runs_from_a_job(tmp_path):
         quench = { initial = [0], times = [5] }""",
     )
     bath = importlib.import_module("impurity_im_bands").PseudogapBath(0.3, beta=10)
-    assert_allclose(result.expect(im.n(0)), exact.free_level(-0.3, exact.star(bath, -1, 1), 0, [5])[0], atol=1e-3)
+    assert_allclose(
+        result.expect(im.n(0)),
+        exact.free_level(-0.3, exact.star(bath, -1, 1), 0, [5])[0],
+        atol=1e-3,
+    )
 
 
 def test_dissipator_plugin_runs_from_a_job(tmp_path):
@@ -80,13 +95,17 @@ def test_square_lattice_has_the_moments_of_a_random_walk():
 class TestBands(BathContract):
     @pytest.fixture(autouse=True, params=["PseudogapBath", "SquareLatticeBath"])
     def _bath(self, _installed, request):
-        self.subject = getattr(importlib.import_module("impurity_im_bands"), request.param)(0.3, beta=10)
+        self.subject = getattr(importlib.import_module("impurity_im_bands"), request.param)(
+            0.3, beta=10
+        )
 
 
 class TestSpinNoise(ChannelContract):
     @pytest.fixture(autouse=True)
     def _channel(self, _installed):
-        self.subject = importlib.import_module("impurity_im_spin_noise").SpinNoiseChannel(2, flip_up=0.2, dephasing=0.1)
+        self.subject = importlib.import_module("impurity_im_spin_noise").SpinNoiseChannel(
+            2, flip_up=0.2, dephasing=0.1
+        )
 
 
 def install(folder, monkeypatch, name, code):
@@ -98,7 +117,11 @@ def install(folder, monkeypatch, name, code):
 
 
 HOOK = "@im.hookimpl\ndef impurity_im_{}():\n    return {}\n"
-BROKEN = {"on_import": "1 / 0", "wrong_class": HOOK.format("baths", "{'x': int}"), "wrong_hook": HOOK.format("bath", "{}")}
+BROKEN = {
+    "on_import": "1 / 0",
+    "wrong_class": HOOK.format("baths", "{'x': int}"),
+    "wrong_hook": HOOK.format("bath", "{}"),
+}
 
 
 @pytest.mark.parametrize("name", BROKEN)
@@ -111,7 +134,9 @@ def test_broken_plugin_is_reported_and_the_rest_work(tmp_path, monkeypatch, caps
 
 
 def test_duplicate_name_is_an_error(tmp_path, monkeypatch, capsys):
-    install(tmp_path, monkeypatch, "rival", HOOK.format("builders", "{'itebd': im.BalancedBuilder}"))
+    install(
+        tmp_path, monkeypatch, "rival", HOOK.format("builders", "{'itebd': im.BalancedBuilder}")
+    )
     assert listed(capsys)[0] == 2
     with pytest.raises(im.InputError, match="rival"):
         im.Solver(im.anderson(1), None, builder="itebd")

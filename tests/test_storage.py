@@ -31,7 +31,9 @@ def everything():
         "greens-function": solver.greens_function(),
         "relaxation": solver.relaxation(n(0), (1, 0)),
         "dmft-result": atom.solve({"up": 0, "down": 0}, {"up": 0.3, "down": 0.3}, 0 * n(1)),
-        "dmft-loop": im.dmft.run(im.dmft.BetheLattice(), im.anderson(0), beta=2, tol=0.02, omega=OMEGA, progress=False),
+        "dmft-loop": im.dmft.run(
+            im.dmft.BetheLattice(), im.anderson(0), beta=2, tol=0.02, omega=OMEGA, progress=False
+        ),
     }
 
 
@@ -54,7 +56,14 @@ def test_influences_load_and_give_the_exact_quench(folder):
 def test_results_load_whole(folder):
     quench, steady, greens, modes, atom, loop = (
         im.load(folder / f"{name}.h5")
-        for name in ("quench", "steady-state", "greens-function", "relaxation", "dmft-result", "dmft-loop")
+        for name in (
+            "quench",
+            "steady-state",
+            "greens-function",
+            "relaxation",
+            "dmft-result",
+            "dmft-loop",
+        )
     )
     assert_allclose(quench.density_matrix, MODEL.quench((1, 0), quench.times), atol=1e-4)
     assert_allclose(steady.current(1, 0), MODEL.currents(MODEL.steady)[1], atol=1e-4)
@@ -63,9 +72,20 @@ def test_results_load_whole(folder):
     assert_allclose(atom.G_iw["up"][0], 1 / (0.5j * np.pi - 0.3), atol=1e-8)
     assert loop.converged
     assert_allclose(loop.steady_state.expect(n(0)), 0.5, atol=1e-3)
-    assert quench.model["baths"][0] == {"class": "LorentzianBath", "beta": 0, "mu": 0, "gamma": 0.4, "width": 1.5, "center": 0.3}
+    assert quench.model["baths"][0] == {
+        "class": "LorentzianBath",
+        "beta": 0,
+        "mu": 0,
+        "gamma": 0.4,
+        "width": 1.5,
+        "center": 0.3,
+    }
     assert "1.5*n(0)*n(1)" in quench.model["channel"]["hamiltonian"]
-    assert (quench.settings["builder"], quench.error <= 1e-4, quench.version[0].isdigit()) == ("balanced", True, True)
+    assert (quench.settings["builder"], quench.error <= 1e-4, quench.version[0].isdigit()) == (
+        "balanced",
+        True,
+        True,
+    )
 
 
 def test_cut_foreign_newer_and_missing_files_get_clear_errors(tmp_path):
@@ -119,7 +139,9 @@ def test_interrupted_solve_resumes_where_it_stopped(tmp_path, monkeypatch, task)
     def solve(products, U=1.0):
         budget[0] = products
         bath = im.SemicircularBath(1, beta=10)
-        return task(im.Solver(im.anderson(U, -0.3), bath, tol=5e-3, checkpoint=tmp_path / "saved.h5"))
+        return task(
+            im.Solver(im.anderson(U, -0.3), bath, tol=5e-3, checkpoint=tmp_path / "saved.h5")
+        )
 
     monkeypatch.setattr(Kernels, "sweep_rows", counted)
     monkeypatch.setattr(checkpoint, "INTERVAL", 0)

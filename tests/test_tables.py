@@ -28,7 +28,9 @@ def saved(*columns):
 @pytest.fixture
 def read(tmp_path):
     def read(content, **options):
-        (tmp_path / "delta.dat").write_bytes(content if isinstance(content, bytes) else content.encode())
+        (tmp_path / "delta.dat").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
         return im.read_hybridization(tmp_path / "delta.dat", beta=5, **options)
 
     return read
@@ -67,7 +69,9 @@ def test_ordinary_form_reads_as_the_clean_file(read, form):
     assert_allclose([bath.omega, bath.density], [OMEGA, DENSITY], atol=1e-10)
 
 
-@pytest.mark.parametrize(("convention", "column"), [("density", DENSITY), ("minus-im", -DELTA.imag), ("im", DELTA.imag)])
+@pytest.mark.parametrize(
+    ("convention", "column"), [("density", DENSITY), ("minus-im", -DELTA.imag), ("im", DELTA.imag)]
+)
 def test_each_convention_gives_the_same_j(read, convention, column):
     assert_allclose(read(saved(OMEGA, column), convention=convention).density, DENSITY, atol=1e-12)
 
@@ -84,7 +88,10 @@ def test_logarithmic_mesh(read):
 
 def test_noise_is_clipped_and_an_open_window_is_noted(read):
     with pytest.warns(UserWarning, match="line 1: J is slightly negative"):
-        assert read(saved(OMEGA, DENSITY - 1e-5 * (OMEGA == -2)), convention="density").density.min() == 0
+        assert (
+            read(saved(OMEGA, DENSITY - 1e-5 * (OMEGA == -2)), convention="density").density.min()
+            == 0
+        )
     with pytest.warns(UserWarning, match="not decayed"):
         read(saved(OMEGA, 1 / (1 + OMEGA**2)), convention="density")
 
@@ -107,7 +114,11 @@ WRONG = [
     (saved(OMEGA, DENSITY, 2 * DENSITY), {"convention": "density"}, "Choose a column from: 0, 1"),
     (CLEAN, {"convention": "reim"}, "Did you mean 're-im'"),
     (CLEAN, {"column": 1}, "Unknown column 1"),
-    (saved(MATSUBARA, 0 * MATSUBARA, exact.semicircle_delta(1j * MATSUBARA).imag), {}, "Matsubara axis, at beta = 20"),
+    (
+        saved(MATSUBARA, 0 * MATSUBARA, exact.semicircle_delta(1j * MATSUBARA).imag),
+        {},
+        "Matsubara axis, at beta = 20",
+    ),
     ("# nothing\n", {}, "0 rows"),
     (bytes(range(256)), {}, "binary"),
 ]
@@ -139,8 +150,13 @@ NUMBERS = st.floats(-1e200, 1e200, allow_subnormal=False)
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
     st.sampled_from(["", "# ω", "a title", "w x y"]),
 )
-def test_any_mix_of_styles_reads_back(tmp_path_factory, rows, marks, exponent, newline, encoding, header):
-    lines = [marks[0].join(f"{x:.17e}".replace(".", marks[1]).replace("e", exponent) for x in row) for row in rows]
+def test_any_mix_of_styles_reads_back(
+    tmp_path_factory, rows, marks, exponent, newline, encoding, header
+):
+    lines = [
+        marks[0].join(f"{x:.17e}".replace(".", marks[1]).replace("e", exponent) for x in row)
+        for row in rows
+    ]
     path = tmp_path_factory.getbasetemp() / "styled.dat"
     path.write_bytes(newline.join([header, *lines]).encode(encoding))
     assert read_table(path).values.tolist() == [list(row) for row in rows]

@@ -22,7 +22,11 @@ def path(tmp_path):
 
 def test_old_layout_is_read(path):
     with h5py.File(path, "w") as file:
-        for name, kind in (("run/D", b"BlockGf"), ("run/D/imp", b"GfReFreq"), ("run/D/imp/mesh", b"PointMesh")):
+        for name, kind in (
+            ("run/D", b"BlockGf"),
+            ("run/D/imp", b"GfReFreq"),
+            ("run/D/imp/mesh", b"PointMesh"),
+        ):
             file.create_group(name).attrs["TRIQS_HDF5_data_scheme"] = np.bytes_(kind)
         file["run/D/block_names"], file["run/D/imp/mesh/points"] = np.array([b"imp"]), OMEGA
         file["run/D/imp/data"] = np.stack([DELTA.real, DELTA.imag], -1)
@@ -34,7 +38,11 @@ def test_group_block_and_column_are_chosen_or_listed(path):
     blocks = {"up": DELTA * np.diag([1, 3]), "down": 2 * DELTA * np.eye(2)}
     write_functions(path, {name: BlockFunction(blocks, OMEGA) for name in ("first", "second")})
     options = {}
-    for key, value, listed in (("group", "second", "first, second"), ("block", "up", "up, down"), ("column", 1, "0, 1")):
+    for key, value, listed in (
+        ("group", "second", "first, second"),
+        ("block", "up", "up, down"),
+        ("column", 1, "0, 1"),
+    ):
         with pytest.raises(im.InputError, match=f"Choose a {key} from: {listed}"):
             im.read_hybridization(path, beta=1, **options)
         options[key] = value
@@ -43,7 +51,13 @@ def test_group_block_and_column_are_chosen_or_listed(path):
 
 def test_delta_is_preferred_on_any_mesh(path):
     omega = np.sinh(OMEGA)
-    write_functions(path, {"G_w": BlockFunction({"a": 4 * DELTA}, omega), "Delta_w": BlockFunction({"a": DELTA}, omega)})
+    write_functions(
+        path,
+        {
+            "G_w": BlockFunction({"a": 4 * DELTA}, omega),
+            "Delta_w": BlockFunction({"a": DELTA}, omega),
+        },
+    )
     bath = im.read_hybridization(path, beta=1)
     assert_allclose([bath.omega, bath.density], [omega, DENSITY])
 
@@ -54,7 +68,7 @@ def test_delta_is_preferred_on_any_mesh(path):
         (BlockFunction({"a": DELTA}, beta=10.0), "Matsubara"),
         (BlockFunction({"a": DELTA * np.ones((2, 2))}, OMEGA), "off-diagonal"),
         (BlockFunction({"a": -DELTA}, OMEGA), "point 20: Im Δ"),
-        (BlockFunction({"a": DELTA * np.nan}, OMEGA), "finite"),
+        (BlockFunction({"a": np.full(DELTA.shape, np.nan)}, OMEGA), "finite"),
     ],
 )
 def test_wrong_function_is_refused(path, function, message):
@@ -89,7 +103,9 @@ np.savez(sys.argv[2], beta=found["G_iw"]["down"].mesh.beta, **{k: x["down"].data
 def test_dcorelib_opens_what_is_written(path, tmp_path):
     pytest.importorskip("dcorelib")
     solver = im.DMFTSolver([("up", 1), ("down", 1)], 4.0, OMEGA, tol=2e-2, n_iw=8)
-    result = solver.solve({"up": DELTA, "down": DELTA}, {"up": -0.2, "down": 0.1}, 0.5 * im.n(0) * im.n(1))
+    result = solver.solve(
+        {"up": DELTA, "down": DELTA}, {"up": -0.2, "down": 0.1}, 0.5 * im.n(0) * im.n(1)
+    )
     for arguments in ((result,), (result.greens_function, OMEGA)):
         im.write_triqs(path, *arguments)
         # In a process of its own, since DCore refuses to run beside mpi4py.

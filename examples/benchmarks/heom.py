@@ -19,8 +19,12 @@ def ours(tol):
 
 def lead(d, mu, terms):
     """QuTiP centres its Lorentzian on μ. Here it is at 0, so the exponents are written out."""
-    poles = np.array([x.vk for x in LorentzianPadeBath(d, 1, WIDTH, 0, 1 / BETA, terms).exponents[2::2]]).real
-    weights = np.array([x.ck for x in LorentzianPadeBath(d, 1, WIDTH, 0, 1 / BETA, terms).exponents[2::2]])
+    poles = np.array(
+        [x.vk for x in LorentzianPadeBath(d, 1, WIDTH, 0, 1 / BETA, terms).exponents[2::2]]
+    ).real
+    weights = np.array(
+        [x.ck for x in LorentzianPadeBath(d, 1, WIDTH, 0, 1 / BETA, terms).exponents[2::2]]
+    )
     residues = (1j * weights * (WIDTH**2 - poles**2) / WIDTH**2).real  # of the Padé Fermi function
 
     def fermi(x):
@@ -29,7 +33,10 @@ def lead(d, mu, terms):
     exponents = []
     for sign in (1, -1):
         z = mu + 1j * sign * poles
-        amplitudes = [GAMMA * WIDTH * fermi(1j * WIDTH - sign * mu), *(-2j * residues * GAMMA * WIDTH**2 / (z**2 + WIDTH**2))]
+        amplitudes = [
+            GAMMA * WIDTH * fermi(1j * WIDTH - sign * mu),
+            *(-2j * residues * GAMMA * WIDTH**2 / (z**2 + WIDTH**2)),
+        ]
         exponents += [amplitudes, [WIDTH, *(poles - 1j * sign * mu)]]
     return qutip.solver.heom.FermionicBath(d, *exponents)
 
@@ -45,7 +52,10 @@ def heom(depth, terms):
 reference = ours(1e-7)
 runs = {
     "impurity-im": {f"tol {x:g}": lambda x=x: ours(x) for x in (1e-2, 1e-3, 1e-4, 1e-5)},
-    "QuTiP HEOM": {f"depth {d}, {k} Padé terms": lambda d=d, k=k: heom(d, k) for d, k in [(2, 2), (2, 3), (3, 2), (3, 3)][: 1 if SMALL else 4]},
+    "QuTiP HEOM": {
+        f"depth {d}, {k} Padé terms": lambda d=d, k=k: heom(d, k)
+        for d, k in [(2, 2), (2, 3), (3, 2), (3, 3)][: 1 if SMALL else 4]
+    },
 }
 axes, found = panels(2), {}
 row("Solver", "Setting", "n↑", "⟨n↑n↓⟩", "Error", "Seconds", "MB")

@@ -11,4 +11,7 @@ build, influence = timed(lambda: im.ITEBDBuilder(0.025, 1e-8 if SMALL else 1e-11
 print(f"Build, χ = {influence.bond_dimension}: {build:.1f} s, {resident():.0f} MB")
 matrix = np.random.default_rng(0).normal(size=(size, 2 * size)).view(complex)
 dense, _ = timed(lambda: la.svd(matrix))
-print(f"One dense complex SVD of size {size}: {dense:.1f} s. The build takes {build / dense:.2f} of that.")
+print(
+    f"One dense complex SVD of size {size}: {dense:.1f} s. The build takes {build / dense:.2f} "
+    "of that."
+)

@@ -15,7 +15,10 @@ matrix, source = np.ones((side, side), complex), np.ones(side**2 * 40)
 target = source.copy()
 flops = 8 * side**3 / timed(lambda: matrix @ matrix, repeats=5)[0]
 bandwidth = 2 * source.nbytes / timed(lambda: np.copyto(target, source), repeats=5)[0]
-print(f"Complex matrix products: {flops / 1e9:.0f} GFlop/s. Copying on one core: {bandwidth / 1e9:.1f} GB/s.")
+print(
+    f"Complex matrix products: {flops / 1e9:.0f} GFlop/s. Copying on one core: "
+    f"{bandwidth / 1e9:.1f} GB/s."
+)
 
 
 def measure(sector, vector, times, probe):
@@ -29,16 +32,36 @@ def measure(sector, vector, times, probe):
         for task in sweep.tasks:
             first, last = sweep.pointers[task[BASE] + task[[LOW, HIGH]]]
             entries += (sweep.indices[first:last] < task[DEPTH]).sum() * LANES
-    entries *= len(x) / (LANES * (rows.tasks[:, HIGH] - rows.tasks[:, LOW]).sum())  # less the padding
+    entries *= len(x) / (
+        LANES * (rows.tasks[:, HIGH] - rows.tasks[:, LOW]).sum()
+    )  # less the padding
     tables = {x.ctypes.data: x.nbytes for x in (*sweeps[0], *sweeps[1], *stairs.rows)}
     # The two sweeps read x twice, and read and write y twice and the running sum once.
     shares = f"{8 * entries / seconds / flops:.0%}", f"{128 * len(x) / seconds / bandwidth:.0%}"
-    row(orbitals, len(x), entries / len(x), sum(tables.values()) / len(x), 1e9 * seconds / len(x), *shares)
+    row(
+        orbitals,
+        len(x),
+        entries / len(x),
+        sum(tables.values()) / len(x),
+        1e9 * seconds / len(x),
+        *shares,
+    )
     return vector, sector.read(vector)[None]
 
 
 BalancedSector.advance = measure
-row("Orbitals", "Amplitudes", "Entries in a row", "Bytes of tables", "ns", "Of the product rate", "Of the copy rate")
+row(
+    "Orbitals",
+    "Amplitudes",
+    "Entries in a row",
+    "Bytes of tables",
+    "ns",
+    "Of the product rate",
+    "Of the copy rate",
+)
 for orbitals, cut in [(1, 1e-4)] if SMALL else [(1, 1e-6), (2, 3e-5), (3, 1e-3)]:
-    channel, bath = im.kanamori(orbitals, 0.8, 0.15, density_density=True), im.SemicircularBath(1.0, beta=10.0)
+    channel, bath = (
+        im.kanamori(orbitals, 0.8, 0.15, density_density=True),
+        im.SemicircularBath(1.0, beta=10.0),
+    )
     im.Solver(channel, bath, builder=im.BalancedBuilder(cut)).quench((1, 0) * orbitals, [0.1])

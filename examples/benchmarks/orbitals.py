@@ -18,29 +18,49 @@ def model(orbitals):
 
 
 def steady(orbitals, tol):
-    im.Solver(model(1), BATH, builder=im.BalancedBuilder(1e-7)).quench((1, 0), [0.1])  # loads the kernels
+    im.Solver(model(1), BATH, builder=im.BalancedBuilder(1e-7)).quench(
+        (1, 0), [0.1]
+    )  # loads the kernels
     solver = im.Solver(model(orbitals), BATH, tol=tol, max_memory=7.5e9)
     seconds, state = timed(solver.steady_state, repeats=1)
-    row(orbitals, tol, state.settings["cut"], state.settings["amplitudes"], state.error, seconds, round(resident()))
+    row(
+        orbitals,
+        tol,
+        state.settings["cut"],
+        state.settings["amplitudes"],
+        state.error,
+        seconds,
+        round(resident()),
+    )
 
 
 def against_ct_hyb():
     channel = im.kanamori(2, 1.0, 0.2, density_density=True)
     seconds, greens = timed(im.Solver(channel, BATH, tol=2e-3).greens_function, repeats=1)
     pairs = ", ".join(f"{greens.steady_state.expect(n(0) * n(b)):.5f}" for b in (1, 2, 3))
-    print(f"U = 1, J = 0.2, tol = 2e-3, in {seconds:.0f} s: ⟨n₀n_b⟩ = {pairs}; CT-HYB gives 0.16625, 0.26523, 0.20788.")
+    print(
+        f"U = 1, J = 0.2, tol = 2e-3, in {seconds:.0f} s: ⟨n₀n_b⟩ = {pairs}; CT-HYB gives "
+        "0.16625, 0.26523, 0.20788."
+    )
     print(f"Im G(iω₀) = {greens.matsubara(1)[0, 0, 0].imag:.4f}; CT-HYB gives −1.2793(2).")
 
 
 if __name__ == "__main__":
     row("Orbitals", "tol", "Cut", "Amplitudes", "Error", "Seconds", "MB")
-    cases = [(1, 1e-2)] if SMALL else [(1, 1e-2), (1, 1e-3), (1, 1e-4), (2, 1e-2), (2, 1e-3), (3, 1e-2)]
+    cases = (
+        [(1, 1e-2)] if SMALL else [(1, 1e-2), (1, 1e-3), (1, 1e-4), (2, 1e-2), (2, 1e-3), (3, 1e-2)]
+    )
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         pool.starmap(steady, cases, chunksize=1)
     for orbitals in (4,) if SMALL else (4, 5):
         for cut in (1e-2, 1e-3, 1e-4):
             try:
-                im.Solver(model(orbitals), BATH, builder=im.BalancedBuilder(cut), max_memory=2600 * 16**orbitals).steady_state()
+                im.Solver(
+                    model(orbitals),
+                    BATH,
+                    builder=im.BalancedBuilder(cut),
+                    max_memory=2600 * 16**orbitals,
+                ).steady_state()
             except im.MemoryLimitError as error:
                 print(f"{orbitals} orbitals: {str(error).split(', but')[0]}.")
     if not SMALL:

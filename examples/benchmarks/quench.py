@@ -17,7 +17,7 @@ def quench(builder, stretch=1):
 
 
 cuts = [1e-3, 1e-4] if SMALL else [1e-3, 1e-4, 1e-5, 1e-6, 1e-7]
-steps = [(0.1, 1e-6)] if SMALL else [(0.025, 1e-9), (0.025, 1e-10), (0.05, 2e-9), (0.025, 1e-11)]
+steps = [(0.1, 1e-6)] if SMALL else [(0.025, 1e-9), (0.025, 1e-10), (0.05, 3e-9), (0.05, 1e-9)]
 builders = {
     "balanced": {f"cut {x:g}": im.BalancedBuilder(x) for x in cuts},
     "iTEBD": {f"δt {dt}, svd_tol {x:g}": im.ITEBDBuilder(dt, x) for dt, x in steps},
@@ -41,9 +41,15 @@ by_time.set(xlabel="seconds", ylabel="largest error in ρ")
 by_memory.set(xlabel="MB", ylabel="largest error in ρ")
 save("benchmark_quench")
 if np.isfinite(fastest["iTEBD"]):
-    print(f"To 3e-3, the balanced builder is {fastest['iTEBD'] / fastest['balanced']:.0f} times faster.")
+    print(
+        f"To 3e-3, the balanced builder is {fastest['iTEBD'] / fastest['balanced']:.0f} times "
+        "faster."
+    )
 
 builder = im.BalancedBuilder(cuts[-2 if len(cuts) > 2 else 0])
 short, long = (timed(lambda k=k: quench(builder, k), patience=20)[0] for k in (1, 10))
 less, more = (allocated(lambda k=k: quench(builder, k)) for k in (1, 10))
-print(f"Ten times the evolution takes {long / short:.1f} times the time, and {more / less:.2f} times the memory.")
+print(
+    f"Ten times the evolution takes {long / short:.1f} times the time, and {more / less:.2f} "
+    "times the memory."
+)

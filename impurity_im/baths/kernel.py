@@ -48,6 +48,14 @@ class Kernel(Record):
     def has_continuum(self) -> bool:
         return bool((self.poles.imag < 0).any())
 
+    @property
+    def center(self) -> float:
+        """The energy about which the bath acts: its Fermi level, or else the middle of J."""
+        if (steps := self.mu[self.beta > 0]).size:
+            return float(steps.mean())
+        weights = abs(self.residues.sum(axis=1))
+        return float(weights @ self.poles.real / (weights.sum() or 1))
+
     def hybridization(self, z: Array) -> Array:
         """Δ(z) in the upper half plane."""
         return (1 / (z[..., None] - self.poles)) @ self.residues.sum(axis=1)
@@ -139,7 +147,8 @@ class _Samples:
 
         def resolution(x: Array) -> Array:
             """The energy scale below which detail averages out; Kondo physics lowers it at μ."""
-            return np.clip(abs(x), _FINEST_NEAR_MU, 1) if has_step else np.ones_like(x)
+            finest = max(_FINEST_NEAR_MU, np.pi / (lead.beta * unit)) if has_step else 1.0
+            return np.minimum(np.maximum(abs(x), finest), 1)
 
         def importance(low: Array, high: Array) -> Array:
             return np.minimum((high - low) / resolution((low + high) / 2), 1)
@@ -154,12 +163,10 @@ class _Samples:
         panels = resolve(densities, edges, knots, lambda a, b: tolerance / importance(a, b))
 
         x, center, width = panels.nodes, panels.center, panels.width
-        # Gauss quadrature holds for a probe that is about a panel's width away from that panel.
-        clear = (2 * width - 1.3 * abs(center[:, None] - center)).max(axis=1) / 2
-        probes = center + 1j * np.maximum(resolution(center), clear)
-        transforms = (panels.weights / (probes[:, None] - x)) @ panels.values
+        clear = ((0.9 * width) ** 2 - (center[:, None] - center) ** 2).max(axis=1)
+        probes = center + 1j * np.maximum(resolution(center), np.sqrt(clear))
         weights = np.repeat(importance(panels.low, panels.high), ORDER)
-        return cls(origin, panels, x, weights, probes, transforms)
+        return cls(origin, panels, x, weights, probes, panels.hilbert(probes))
 
     def with_poles(self, poles: Array) -> tuple[float, Array, Array]:
         """The error, the decaying poles and their residues, by least squares."""

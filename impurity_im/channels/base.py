@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import attrs
 
+from ..checks import by
 from ..errors import InputError
 from ..numerics.lattice import Lattice
 from .operators import Operator, as_operator, charges_of, is_hermitian, parities_of, size_of
@@ -134,7 +135,7 @@ class LindbladChannel(HamiltonianChannel):
     """
 
     jumps: Sequence[OperatorOfTime] | Callable[[float], Sequence[Operator]] = attrs.field(
-        converter=_frozen
+        validator=by(lambda jumps, _: _frozen(jumps))
     )
 
     def jumps_at(self, time: float) -> Any:

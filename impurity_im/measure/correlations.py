@@ -16,7 +16,7 @@ from .. import progress
 from ..channels.superspace import superspace
 from ..errors import Unstable
 from ..influence.maps import LinearMap, Probe, Sector
-from ..influence.scales import window
+from ..influence.scales import Window, window
 from ..numerics.exponentials import ExponentialSum, fit_exponentials
 from ..numerics.krylov import Vector
 
@@ -68,7 +68,7 @@ def correlation_row(
     left = sector.covector(space.trace @ space.mode(flavour, bra=False))
     edges = [mu for k in linear_map.kernels if k is not None for mu in k.mu[k.beta > 0]]
     fit, horizon, tail = _follow(
-        sector, left, Probe(sources), scale.width, edges, linear_map, horizon, f"row {flavour}"
+        sector, left, Probe(sources), scale, edges, linear_map, horizon, f"row {flavour}"
     )
     amplitudes = np.zeros((len(fit.poles), 3, setting.flavours), complex)
     amplitudes[:, :, partners] = fit.amplitudes.reshape(len(fit.poles), 3, -1)
@@ -82,13 +82,14 @@ def _follow(
     sector: Sector,
     vector: Vector,
     probe: Probe,
-    width: float,
+    scale: Window,
     edges: Sequence[float],
     linear_map: LinearMap,
     horizon: float,
     stage: str,
 ) -> tuple[ExponentialSum, float, float]:
     """Go on in time until a longer record no longer changes the fit, at any later time."""
+    width = scale.width
     step, tolerance = sector.sample_step, linear_map.accuracy * 0.2
     count = max(math.ceil(max(min(horizon / _GROWTH, _LONG / width), 12 / width) / step), 24)
     checkpoint = linear_map.setting.checkpoint
@@ -106,7 +107,7 @@ def _follow(
     def snapshot() -> dict[str, Any]:
         return {"vector": sector.space.to_host(vector), "samples": samples, "step": step}
 
-    fit = fit_exponentials(samples, step, tolerance / 30)[0]
+    fit = fit_exponentials(samples, step, tolerance / 30, scale.center)[0]
     tails = [math.inf] * 3
     while True:
         checkpoint.keep(stage, snapshot)
@@ -116,7 +117,7 @@ def _follow(
         progress.tick("Green's function, time", horizon)
         if not abs(new).max() < 1.5 * abs(samples[0]).max() + 1:
             raise Unstable(f"The Green's function has grown without bound by t = {horizon:g}.")
-        earlier, (fit, misfit) = fit, fit_exponentials(samples, step, tolerance / 30)
+        earlier, (fit, misfit) = fit, fit_exponentials(samples, step, tolerance / 30, scale.center)
         times = np.geomspace(horizon / 2, 1e4 * horizon, 600)
         tail = max(misfit, float(abs(fit(times) - earlier(times)).max()))
         # A small slow tail adds up at a Fermi edge, where users look closest.

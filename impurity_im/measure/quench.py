@@ -91,13 +91,13 @@ class QuenchRun:
         )
         own_error, values, currents = 0.0, np.zeros((len(times), space.size), complex), None
         memory_time = float(times[-1])
-        if memory_time * linear_map.rate > 20 and not may_bind(
+        if memory_time * linear_map.rate > 5 and not may_bind(
             linear_map.setting.moments, linear_map.kernels
         ):
-            memory_time = min(memory_time, 20 / linear_map.rate)
+            memory_time = min(memory_time, 5 / linear_map.weakest_rate)
         if isinstance(self.start, SteadyStateSearch):
-            charges, (earlier, found) = [(0,) * flavours], self.start.solve(linear_map)
-            own_error, memory_time = found.error, max(memory_time, found.gain * earlier.period)
+            charges, (_, found) = [(0,) * flavours], self.start.solve(linear_map)
+            own_error, memory_time = found.error, max(memory_time, self.start.memory_time)
         else:
             impurity = space.vector(self.start)
             charges = sectors_of(linear_map, impurity)

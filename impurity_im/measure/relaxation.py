@@ -102,7 +102,7 @@ class RelaxationRun:
             own_error=own_error,
             settings={
                 "amplitudes": steady.amplitudes,
-                "memory_time": max([found.gain * steady.period, *(-1 / pole.imag[order])]),
+                "memory_time": max([self.search.memory_time, *(-1 / pole.imag[order])]),
             },
         )
 

@@ -80,6 +80,7 @@ class SteadyStateSearch:
     moment: Lindbladian
     method: str = "krylov"
     _last: tuple[Sector, Vector] | None = None
+    memory_time: float = 0.0  # the longest relaxation that any search has shown
     _gain: float = 0.0
     _settled: bool = False  # two searches have found the same slowest relaxation
 
@@ -136,6 +137,7 @@ class SteadyStateSearch:
                 max_iterations=_MAX_ITERATIONS,
                 offer=offer,
             )
+        self.memory_time = max(self.memory_time, found.response * sector.period)
         self._gain, self._settled = found.gain, found.gain < 1.1 * self._gain
         if suspect and found.gain * sector.period * linear_map.weakest_rate > _STUCK:
             raise ConvergenceError(
@@ -177,7 +179,7 @@ class SteadyStateSearch:
             settings={
                 "amplitudes": sector.amplitudes,
                 "iterations": found.iterations,
-                "memory_time": found.gain * sector.period,
+                "memory_time": self.memory_time,
             },
         )
 
@@ -193,6 +195,6 @@ def _power(
         span = len(history) // 2
         decay = np.log(history[span - 1] / (history[-1] or 1e-300)) / max(span, 1)
         gain = max(10.0, 2 / decay) if decay > 0 else 1e3 / tolerance
-        found = FixedPoint(vector, history[-1], gain, len(history))
+        found = FixedPoint(vector, history[-1], gain, len(history), 1 / max(decay, 1 / gain))
         if found.error <= tolerance or len(history) == _MAX_POWER_STEPS or not history[-1] < 1e6:
             return found

@@ -37,14 +37,19 @@ class ExponentialSum(Record):
         )
 
 
-def fit_exponentials(samples: Array, step: float, tolerance: float) -> tuple[ExponentialSum, float]:
+def fit_exponentials(
+    samples: Array, step: float, tolerance: float, near: float = 0.0
+) -> tuple[ExponentialSum, float]:
     """A fit to `samples` (times, signals) at t = 0, step, ..., and its largest error on them.
 
     The slow poles come from thinned samples. Whatever those miss at early times is fitted
-    again on a finer grid, so a wide range of rates needs no large matrix.
+    again on a finer grid, so a wide range of rates needs no large matrix. Of the frequencies
+    that the samples cannot tell apart, those `near` are taken.
     """
     times = step * np.arange(len(samples))
-    center = float(-np.angle(np.vdot(samples[:-1], samples[1:])) / step)
+    center = (
+        near - float(np.angle(np.vdot(samples[:-1], samples[1:]) * np.exp(1j * near * step))) / step
+    )
     samples = samples * np.exp(1j * center * times)[:, None]
     stride, length = _stride(samples, tolerance), len(samples)
     poles, residual = np.zeros(0, complex), samples

@@ -76,12 +76,16 @@ class Arnoldi:
 
 @attrs.frozen(eq=False)
 class FixedPoint:
-    """`gain` turns the `residual` into an error of the observed values."""
+    """`gain` turns the `residual` into an error of the observed values.
+
+    `response` is the part of it that the iterations have shown, without the safe lower bound.
+    """
 
     vector: Vector
     residual: float
     gain: float
     iterations: int
+    response: float
 
     @property
     def error(self) -> float:
@@ -107,13 +111,13 @@ def fixed_point(
     After each iteration, `offer` gets a function that gives the best vector so far.
     The residual that is returned is computed afresh, never taken from the recurrence.
     """
-    vector, gain, iterations, previous = start, least_gain, 0, np.inf
+    vector, gain, shown, iterations, previous = start, least_gain, 1.0, 0, np.inf
     while True:
         defect = project(step(vector) - vector)
         residual = space.norm(defect)
         done = residual * gain <= tolerance or residual < 3e-14
         if done or iterations >= max_iterations or not residual < 0.99 * previous:
-            return FixedPoint(vector, residual, gain, iterations)
+            return FixedPoint(vector, residual, gain, iterations, shown)
         previous, arnoldi, readings = residual, Arnoldi(space, defect, capacity), []
         del defect
         while arnoldi.can_grow and iterations < max_iterations:
@@ -126,7 +130,8 @@ def fixed_point(
             update = la.solve_triangular(r, q[0].conj()) * residual
             left = la.norm(system @ update - residual * np.eye(len(system))[0])
             response = la.solve_triangular(r, np.array(readings), trans="T")
-            gain = max(least_gain, float(la.norm(response, axis=0).max()))
+            shown = float(la.norm(response, axis=0).max())
+            gain = max(least_gain, shown)
             offer(functools.partial(arnoldi.combine, update, vector))
             if left * gain <= 0.7 * tolerance or left < 1e-14:
                 break

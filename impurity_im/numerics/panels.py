@@ -10,9 +10,10 @@ from ..checks import Array
 
 ORDER = 8
 _MOMENTS = 12  # those past ORDER measure what a panel leaves out
-_NODES, _WEIGHTS = legendre.leggauss(ORDER)
+_NODES = legendre.leggauss(ORDER)[0]
 _AT_NODES = legendre.legvander(_NODES, ORDER - 1)
 _RULES = {points: legendre.leggauss(points) for points in (3, 14)}
+_TO_FINER = legendre.legvander(_RULES[14][0], ORDER - 1) @ np.linalg.inv(_AT_NODES)
 _MAX_PANELS = 600
 _MAX_LEVELS = 70
 
@@ -40,9 +41,15 @@ class Panels:
     def nodes(self) -> Array:
         return (self.center[:, None] + self.width[:, None] * _NODES / 2).ravel()
 
-    @property
-    def weights(self) -> Array:
-        return (self.width[:, None] * _WEIGHTS / 2).ravel()
+    def hilbert(self, z: Array) -> Array:
+        """∫ f(x) / (z − x) dx, for points at least 0.9 of each panel's width from its centre."""
+        nodes, weights = _RULES[14]
+        values = _TO_FINER @ self.values.reshape(len(self.low), ORDER, -1)
+        x, dx = (
+            self.center[:, None] + self.width[:, None] * nodes / 2,
+            self.width[:, None] * weights / 2,
+        )
+        return (dx.ravel() / (z[:, None] - x.ravel())) @ values.reshape(x.size, -1)
 
 
 def resolve(

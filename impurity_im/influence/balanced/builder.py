@@ -51,7 +51,7 @@ class BalancedBuilder(InfluenceBuilder):
         if self.cut is not None:
             return self
         builder = attrs.evolve(self)
-        object.__setattr__(builder, "_fit_tolerance", max(tol / 1000, _FINEST_FIT))
+        object.__setattr__(builder, "_fit_tolerance", max(tol / 300, _FINEST_FIT))
         return builder
 
     def _refine(self, baths: Baths, setting: Setting, measure: Measure[R]) -> Refinement[R]:
@@ -67,8 +67,9 @@ class BalancedBuilder(InfluenceBuilder):
             builder = self._first_choice(tolerance)
             for result, error in InfluenceBuilder._refine(builder, baths, setting, measure):
                 excess = result._fit_error / (setting.tol / 4)
-                if error is not None and excess > 1 and builder._fit_tolerance != _FINEST_FIT:
-                    tolerance /= 30 * excess
+                asked = builder._fit_tolerance or _FINEST_FIT
+                if excess > 1 and asked > _FINEST_FIT and result.settings["fit_error"] <= asked:
+                    tolerance /= 10 * excess
                     setting = attrs.evolve(setting, first_cut=result.settings["cut"])
                     break
                 yield result, error

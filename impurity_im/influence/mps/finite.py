@@ -52,7 +52,7 @@ class FiniteMPSBuilder(InfluenceBuilder):
             memory.current_limit(),
         )
         with blas_threads(1):
-            kernel = fit_kernel(require_bath(bath), 1e-8)
+            kernel = fit_kernel(require_bath(bath), 1e-7)
             G, state = finite_pairing(kernel, self.dt, self.steps), _MPS([], [np.zeros(1, int)])
             for n in range(self.steps):
                 what = f"A finite MPS of bond dimension {state.bond}"
@@ -65,7 +65,7 @@ class FiniteMPSBuilder(InfluenceBuilder):
                         svd_tol, self.max_bond
                     )
                 progress.tick("MPS steps", n + 1, self.steps)
-        chain = state.chain(np.einsum("nnij->nij", G))
+        chain = state.chain(np.einsum("nnij->nij", G), kernel.center * self.dt)
         return MPSInfluence(
             kernel, describe(bath), self.dt, self.steps, svd_tol, self.max_bond, state.bond, chain
         )
@@ -127,7 +127,7 @@ class _MPS:
             sites, charges = [site.T for site in reversed(sites)], charges[::-1]
         return _MPS(sites, charges)
 
-    def chain(self, own: Array) -> Chain:
+    def chain(self, own: Array, turn: float) -> Chain:
         """The steps in time order with their `own` G, all bonds padded to one set of charges."""
         values = np.unique(np.concatenate(self.charges))
         common = np.repeat(
@@ -145,4 +145,4 @@ class _MPS:
             end = np.einsum("l,o,loki,i->k", ends[-1], TRACE, tensor, MIXED, optimize=True)
             tensors.append(tensor / np.linalg.norm(end))
             ends.append(end / np.linalg.norm(end))
-        return Chain.of(common, tensors[::-1], ends[-1].conj(), np.array(ends[::-1]))
+        return Chain.of(common, tensors[::-1], ends[-1].conj(), np.array(ends[::-1]), turn)

@@ -33,8 +33,15 @@ class Chain(Record):
     ends: Array
 
     @classmethod
-    def of(cls, charges: Array, tensors: Any, start: Array, ends: Array) -> "Chain":
-        """From dense tensors (later, out, earlier, in) and vectors over the whole bond."""
+    def of(cls, charges: Array, tensors: Any, start: Array, ends: Array, turn: float) -> "Chain":
+        """From dense tensors (later, out, earlier, in) and vectors over the whole bond.
+
+        `turn` is δt times the energy from which the tensors count, and is undone here.
+        """
+        phase = np.exp(
+            -1j * turn * (charges[:, None] + CHARGE - CHARGE[:, None, None] / 2 - CHARGE / 2)
+        )
+        tensors = (tensor * phase for tensor in tensors)
         total = (charges[:, None] + CHARGE).ravel()
         members = [np.flatnonzero(total == q) for q in range(charges[0] - 1, charges[-1] + 2)]
         steps = [
@@ -44,7 +51,7 @@ class Chain(Record):
 
 
 NO_BATH = Chain.of(
-    np.zeros(1, int), [np.eye(4).reshape(1, 4, 1, 4) + 0j], np.ones(1), np.ones((1, 1))
+    np.zeros(1, int), [np.eye(4).reshape(1, 4, 1, 4) + 0j], np.ones(1), np.ones((1, 1)), 0.0
 )
 
 

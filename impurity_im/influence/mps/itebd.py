@@ -25,7 +25,7 @@ from .network import Cell
 from .pairing import step_tensor, uniform_pairing
 from .refinement import refine
 
-FIT_TOLERANCE = 1e-7
+FIT_TOLERANCE = 1e-6
 # The errors of thousands of layers add up, while only the last few set the bond dimension.
 # So the others, which are cheap, discard this share of svd_tol.
 _EARLY_SHARE, _LAST_LAYERS = 0.3, 3
@@ -55,7 +55,7 @@ class ITEBDBuilder(InfluenceBuilder):
             natural = float(np.clip(2e-8 * (kernel.rate * dt) ** 2, 1e-18, 1e-8))
             svd_tol = self.svd_tol or natural / (100 if self.max_bond else 1)
             G = uniform_pairing(kernel, dt, _EARLY_SHARE * svd_tol)
-            chain = _contract(G, svd_tol, self.max_bond, pool.map)
+            chain = _contract(G, kernel.center * dt, svd_tol, self.max_bond, pool.map)
         progress.note(f"iTEBD: {len(G)} layers, bond dimension {len(chain.charges)}")
         return MPSInfluence(
             kernel, describe(bath), dt, None, svd_tol, self.max_bond, len(chain.charges), chain
@@ -104,7 +104,7 @@ def _natural_step(kernel: Kernel) -> float:
 
 
 def _contract(
-    G: Array, svd_tol: float, max_bond: int | None, run: Callable[..., Iterable[Any]]
+    G: Array, turn: float, svd_tol: float, max_bond: int | None, run: Callable[..., Iterable[Any]]
 ) -> Chain:
     """The network's layers from the longest memory down to none, and then its boundaries."""
     cell, limit = Cell.vacuum(), memory.current_limit()
@@ -135,7 +135,7 @@ def _contract(
     # makes the steady state a fixed point of the map.
     trace, product = np.outer(vectors[1], TRACE), np.outer(vectors[0], MIXED)
     tensor += np.multiply.outer(product, trace - np.tensordot(trace, tensor, 2))
-    return Chain.of(charges, [tensor], vectors[0], vectors[1:])
+    return Chain.of(charges, [tensor], vectors[0], vectors[1:], turn)
 
 
 def _leading(matrix: Array) -> tuple[complex, Array]:

@@ -3,6 +3,8 @@
 A time step has four Grassmann modes c = (l out, r out, r in, l in), and the influence matrix is
 exp(Σ_{n ≥ m} c†_n G_nm c†_m) |0⟩. One step of the bath scatters signals: l and the modes α run
 forward in time, and r† and β† run backward. G_nm is the response of step n to step m.
+
+Energies count from the kernel's centre here, so that Trotter errors do not depend on their zero.
 """
 
 import functools
@@ -43,6 +45,7 @@ def _join(first: Array, second: Array) -> Array:
 def _scattering(kernel: Kernel, dt: float) -> Array:
     """One step, from (l, α at its start; r†, β† at its end) to the same at the other end."""
     a, B, C = kernel.state_space()
+    a = a + 1j * kernel.center
     k = len(a) + 1
     l, alpha, r, beta = 0, slice(1, k), k, slice(k + 1, None)
     M = np.diag(np.r_[0, a, 0, -a.conj()])
