@@ -56,7 +56,11 @@ def test_job_saved_on_windows_runs(run, encoding):
 
 
 def test_driven_lossy_job_from_formulas(run):
-    text = '[channel]\ntype = "lindblad"\nhamiltonian = "2*n(0)*n(1) + sin(pi*t)*n(0) - step(t - 1)*n(1)"\njumps = ["sqrt(0.3)*c(0)"]\n'
+    text = """[channel]
+    type = "lindblad"
+    hamiltonian = "2*n(0)*n(1) + sin(pi*t)*n(0) - step(t - 1)*n(1)"
+    jumps = ["sqrt(0.3)*c(0)"]
+    """
     assert run(text + BATH + QUENCH + 'observables = ["n(0) - n(1)"]\n') == 0
     channel = im.LindbladChannel(
         lambda t: 2 * n(0) * n(1) + np.sin(np.pi * t) * n(0) - (t >= 1) * n(1), [0.3**0.5 * c(0)]

@@ -49,7 +49,8 @@ def test_measurements_and_the_methods_do_not_know_any_other_method(root):
 
 
 def test_import_loads_no_heavy_or_optional_package():
-    code = "import sys, impurity_im; print(*{'mpi4py', 'cupy', 'matplotlib', 'numba', 'h5py'} & set(sys.modules))"
+    heavy = {"mpi4py", "cupy", "matplotlib", "numba", "h5py"}
+    code = f"import sys, impurity_im; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 

@@ -96,7 +96,8 @@ from dcorelib.triqs_compat.h5 import HDFArchive
 with HDFArchive(sys.argv[1], "r") as file:
     found = {name: file[name] for name in ("G_w", "Sigma_w", "G_iw", "Sigma_iw")}
 assert all(isinstance(x, BlockGf) for x in found.values())
-np.savez(sys.argv[2], beta=found["G_iw"]["down"].mesh.beta, **{k: x["down"].data for k, x in found.items()})
+data = {name: x["down"].data for name, x in found.items()}
+np.savez(sys.argv[2], beta=found["G_iw"]["down"].mesh.beta, **data)
 """
 
 
