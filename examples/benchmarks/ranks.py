@@ -1,4 +1,4 @@
-"""A two-orbital quench on one and on two single-threaded MPI ranks."""
+"""Two-orbital quenches on one and on two single-threaded MPI ranks."""
 
 import os
 import shutil
@@ -6,41 +6,48 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tools import SMALL, resident, timed
+from tools import SMALL, resident, row, timed
 
-if "--rank" in sys.argv:
+MODELS = "Kanamori", "density-density"
+
+
+def on_each_rank(model):
     from mpi4py import MPI
 
     import impurity_im as im
 
     def quench(cut):
+        channel = im.kanamori(2, 1.0, 0.2, density_density=model != "Kanamori")
         bath, builder = im.SemicircularBath(1.0, beta=10.0), im.BalancedBuilder(cut)
-        channel = im.kanamori(2, 1.0, 0.2, density_density=True)
-        return im.Solver(channel, bath, builder=builder, comm=MPI.COMM_WORLD).quench(
-            (1, 0, 0, 1), [10.0]
-        )
+        solver = im.Solver(channel, bath, builder=builder, comm=MPI.COMM_WORLD)
+        return solver.quench((1, 0, 0, 1), [5.0])
 
     quench(1e-2)  # loads the kernels
-    seconds, result = timed(
-        lambda: quench(1e-3 if SMALL else 1e-5), repeats=2, patience=float("inf")
-    )
+    seconds, result = timed(lambda: quench(1e-2 if SMALL else 2e-5), repeats=2, patience=60)
     megabytes = max(MPI.COMM_WORLD.allgather(resident()))
     if MPI.COMM_WORLD.rank == 0:
-        print(seconds, megabytes, result.settings["amplitudes"])
+        print(result.settings["amplitudes"], seconds, megabytes)
+
+
+def launch(ranks, model):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = [shutil.which("mpiexec", path=path), "-n", str(ranks), sys.executable, *sys.argv]
+    printed = subprocess.check_output([*command, model], env=os.environ | {"OMP_NUM_THREADS": "1"})
+    return map(float, printed.split())
+
+
+if sys.argv[-1] in MODELS:
+    on_each_rank(sys.argv[-1])
 else:
-    mpiexec = shutil.which(
-        "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    row(
+        "Interaction",
+        "Amplitudes",
+        "Seconds on one",
+        "On two",
+        "Speed-up",
+        "MB on one",
+        "Share on two",
     )
-    found = []
-    for ranks in (1, 2):
-        command = [mpiexec, "-n", str(ranks), sys.executable, *sys.argv, "--rank"]
-        printed = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"})
-        found.append([float(x) for x in printed.split()])
-        print(
-            "{} rank(s): {:.1f} s, {:.0f} MB on a rank, {:.0f} amplitudes".format(ranks, *found[-1])
-        )
-    (slow, large, _), (fast, small, _) = found
-    print(
-        f"Two ranks are {slow / fast:.2f} times faster, and each needs {small / large:.2f} of "
-        "the memory."
-    )
+    for model in MODELS[: 1 if SMALL else 2]:
+        (size, slow, large), (_, fast, small) = launch(1, model), launch(2, model)
+        row(model, int(size), slow, fast, slow / fast, round(large), small / large)

@@ -85,7 +85,9 @@ def _rows_share(
 
 
 @_compiled
-def _columns_share(share: int, sweep: Sweep, rows: Rows, x: Array, y: Array, scale: float) -> None:
+def _columns_share(
+    share: int, sweep: Sweep, rows: Rows, x: Array, y: Array, scale: float, keep: float
+) -> None:
     pointers, indices, values, tasks, shares, scratch = sweep
     offset, length = rows
     tile, loaded = scratch[share], (-1, -1)
@@ -104,7 +106,7 @@ def _columns_share(share: int, sweep: Sweep, rows: Rows, x: Array, y: Array, sca
             lanes.prefetch(x, at + LANES)
             lanes.prefetch(y, offset[u(slot + min(k + 4, depth - 1))] + first)
             new = _row_times_tile(pointers, indices, values, base + k, tile, depth)
-            old = lanes.load_first(y, at, count)
+            old = lanes.load_first(y, at, count if keep else 0)
             lanes.store_first(y, at, count, lanes.scaled(scale, new, old))
 
 
@@ -144,9 +146,11 @@ def _rows_threads(
 
 
 @_threaded
-def _columns_threads(sweep: Sweep, rows: Rows, x: Array, y: Array, scale: float) -> None:
+def _columns_threads(
+    sweep: Sweep, rows: Rows, x: Array, y: Array, scale: float, keep: float
+) -> None:
     for share in numba.prange(len(sweep.scratch)):
-        _columns_share(np.int64(share), sweep, rows, x, y, scale)
+        _columns_share(np.int64(share), sweep, rows, x, y, scale, keep)
 
 
 @_threaded
@@ -166,7 +170,7 @@ def sweep_rows(sweep: Sweep, *arguments: Any) -> None:
 
 
 def sweep_columns(sweep: Sweep, *arguments: Any) -> None:
-    """y ← y + scale M x."""
+    """y ← scale M x + keep y, where keep is 0 or 1."""
     if len(sweep.scratch) == 1:
         _columns_share(0, sweep, *arguments)
     else:
@@ -188,13 +192,15 @@ def move_runs(starts: Array, ends: Array, spread: Array, packed: Array, back: bo
     Run k begins at `starts[k]` in `spread`, and spans `ends[k]` to `ends[k + 1]` in `packed`.
     """
     for k in range(len(starts)):
-        shift = starts[k] - ends[k]
-        if back:
-            for i in range(ends[k], ends[k + 1]):
-                spread[u(i + shift)] += packed[u(i)]
-        else:
-            for i in range(ends[k], ends[k + 1]):
-                packed[u(i)] = spread[u(i + shift)]
+        shift, end = starts[k] - ends[k], ends[k + 1]
+        lanes.prefetch(spread, starts[min(k + 4, len(starts) - 1)])
+        for i in range(ends[k], end, LANES):
+            entry = lanes.load_first(spread, i + shift, end - i)
+            if back:
+                entry = lanes.scaled(1.0, lanes.load_first(packed, i, end - i), entry)
+                lanes.store_first(spread, i + shift, end - i, entry)
+            else:
+                lanes.store_first(packed, i, end - i, entry)
 
 
 def use_threads(threads: int) -> int:

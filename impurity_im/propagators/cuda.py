@@ -107,9 +107,11 @@ class CudaKernels(Kernels):
             "sweep_rows", threads, *sweep[:4], *rows, *table, x, y, total, *map(float, numbers)
         )
 
-    def sweep_columns(self, sweep: Sweep, rows: Rows, x: Vector, y: Vector, scale: float) -> None:
+    def sweep_columns(
+        self, sweep: Sweep, rows: Rows, x: Vector, y: Vector, scale: float, keep: float
+    ) -> None:
         threads = len(sweep.tasks) * LANES * _SPAN
-        self._launch("sweep_columns", threads, *sweep[:4], *rows, x, y, float(scale))
+        self._launch("sweep_columns", threads, *sweep[:4], *rows, x, y, float(scale), keep)
 
     def add_flips(
         self,

@@ -37,11 +37,11 @@ extern "C" __global__ void sweep_rows(
         total[at] = add_product(total[at], {weight_re, weight_im}, x[at]);
 }
 
-// y += scale M x.
+// y = scale M x + keep y, where keep is 0 or 1.
 extern "C" __global__ void sweep_columns(
     index_t threads, const int* pointers, const int* indices, const cplx* values,
     const index_t* tasks, const index_t* offset, const index_t* length,
-    const cplx* x, cplx* y, double scale)
+    const cplx* x, cplx* y, double scale, double keep)
 {
     index_t id = thread_index();
     if (id >= threads) return;
@@ -53,7 +53,8 @@ extern "C" __global__ void sweep_columns(
         if (indices[p] >= task[DEPTH] || c >= length[slot + indices[p]]) break;
         sum = add_product(sum, values[p], x[offset[slot + indices[p]] + c]);
     }
-    y[offset[slot + k] + c] = add_product(y[offset[slot + k] + c], {scale, 0}, sum);
+    index_t at = offset[slot + k] + c;
+    y[at] = add_product(keep ? y[at] : cplx{0, 0}, {scale, 0}, sum);
 }
 
 // The last of `count` ascending `starts` that is not past `position`.
@@ -98,7 +99,7 @@ extern "C" __global__ void move_runs(
     cplx* spread, cplx* packed, index_t back)
 {
     index_t id = thread_index();
-    if (id >= threads || id >= ends[runs]) return;
+    if (id >= threads || id < ends[0] || id >= ends[runs]) return;
     index_t run = containing(ends, runs, id), at = starts[run] + id - ends[run];
     if (back) spread[at] = add_product(spread[at], {1, 0}, packed[id]);
     else packed[id] = spread[at];

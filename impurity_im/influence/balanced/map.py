@@ -252,10 +252,19 @@ class BalancedSector(Sector):
                 total: Vector,
                 weight: complex,
             ) -> None:
-                kernels.sweep_rows(
-                    along_rows, stairs.rows, diagonal, x, y, total, scale, shift, keep, weight
+                arguments = (
+                    along_rows,
+                    stairs.rows,
+                    diagonal,
+                    x,
+                    y,
+                    total,
+                    scale,
+                    shift,
+                    keep,
+                    weight,
                 )
-                along_columns(stairs.rows, x, y, scale)
+                along_columns(stairs.rows, x, y, scale, lambda: kernels.sweep_rows(*arguments))
                 if len(masks) > 1:
                     kernels.add_flips(
                         stairs.threads, off_diagonal, stairs.rows, stairs.rows, x, y, scale

@@ -1,5 +1,7 @@
 """Cutting a staircase into tasks for threads, and its columns into panels for ranks."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 import scipy.sparse as sp
@@ -67,12 +69,13 @@ def row_sweep(
 
 @attrs.frozen(eq=False)
 class _Round:
-    """One exchange: the runs that this rank sends, and the panel that it works on."""
+    """One exchange: the runs that this rank sends and keeps, and the panel that it works on."""
 
-    starts: Vector
-    ends: Vector
+    leaving: tuple[Vector, Vector]
+    staying: tuple[Vector, Vector]
     sent: Array
     received: Array
+    size: int  # of the panel: what is received, and then what stays
     rows: Rows
     sweep: Sweep
 
@@ -120,7 +123,7 @@ class ColumnSweep:
             )
             for k in range(0, panels, team.size)
         ]
-        most = max((max(r.sent.sum(), r.received.sum()) for r in self._rounds), default=0)
+        most = max((max(r.sent.sum(), r.size) for r in self._rounds), default=0)
         self._buffers = [kernels.space.xp.zeros(most, complex) for _ in range(2)]
 
     def _round(
@@ -128,7 +131,8 @@ class ColumnSweep:
     ) -> _Round:
         team, place = self._team, self._kernels.place
         starts, counts = [], []
-        for rank, tiles in enumerate(panels):
+        # The first panel is the hardest, so it goes to the rank with the shortest rows.
+        for rank, tiles in enumerate(reversed(panels)):
             # A panel has one span of columns in each class that it touches.
             begins = np.flatnonzero(np.diff(tiles[:, BASE], prepend=-1))
             spans = np.diff(begins, append=len(tiles))
@@ -140,27 +144,42 @@ class ColumnSweep:
             starts.append((offset[row] + column)[held])
             counts.append(count[held])
             if rank == team.rank:
-                arrival = np.argsort(owner[row], kind="stable")
+                arrival = np.argsort(np.where(held, team.size, owner[row]), kind="stable")
                 at = np.empty_like(count)
                 at[arrival] = np.cumsum(count[arrival]) - count[arrival]
-                received = np.bincount(owner[row], count, team.size).astype(int)
+                received = np.bincount(owner[row], count * ~held, team.size).astype(int)
                 rows = Rows(place(at - column), place(count + column))
                 slots = np.repeat(np.cumsum(depth) - depth, spans)
                 sweep = matrix.sweep(np.column_stack([tiles[:, :3], slots, tiles[:, DEPTH]]))
-        ends = np.r_[0, np.cumsum(np.concatenate(counts))]
-        sent = np.array([count.sum() for count in counts])
-        return _Round(place(np.concatenate(starts)), place(ends), sent, received, rows, sweep)
 
-    def __call__(self, rows: Rows, x: Vector, y: Vector, scale: float) -> None:
+        def runs(starts: Array, counts: Array, first: int) -> tuple[Vector, Vector]:
+            return place(starts), place(first + np.r_[0, np.cumsum(counts)])
+
+        own, size = team.rank, int(received.sum() + counts[team.rank].sum())
+        staying = runs(starts[own], counts[own], received.sum())
+        starts[own], counts[own] = starts[own][:0], counts[own][:0]
+        leaving = runs(np.concatenate(starts), np.concatenate(counts), 0)
+        sent = np.array([count.sum() for count in counts])
+        return _Round(leaving, staying, sent, received, size, rows, sweep)
+
+    def __call__(
+        self, rows: Rows, x: Vector, y: Vector, scale: float, first: Callable[[], None]
+    ) -> None:
+        """`first` writes y. It runs beside the first panel, which evens out the ranks' loads."""
         kernels = self._kernels
-        if self._team.size == 1:
-            kernels.sweep_columns(self._whole, rows, x, y, scale)
+        if self._team.size == 1 or not self._rounds:
+            first()
+            if self._team.size == 1:
+                kernels.sweep_columns(self._whole, rows, x, y, scale, 1.0)
             return
         outbox, inbox = self._buffers
         for step in self._rounds:
-            kernels.move_runs(step.starts, step.ends, x, outbox, False)
+            kernels.move_runs(*step.leaving, x, outbox, False)
             kernels.exchange(outbox, step.sent, inbox, step.received)
-            outbox[: step.received.sum()] = 0
-            kernels.sweep_columns(step.sweep, step.rows, inbox, outbox, scale)
+            kernels.move_runs(*step.staying, x, inbox, False)
+            kernels.sweep_columns(step.sweep, step.rows, inbox, outbox, scale, 0.0)
+            if step is self._rounds[0]:
+                first()
+            kernels.move_runs(*step.staying, y, outbox, True)
             kernels.exchange(outbox, step.received, inbox, step.sent)
-            kernels.move_runs(step.starts, step.ends, y, inbox, True)
+            kernels.move_runs(*step.leaving, y, inbox, True)
