@@ -23,6 +23,12 @@ def best_of(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
         for result, truncation in runs:
             if truncation is None:
                 progress.note(_line(result.settings))
+                if (unsure := result._own_error + result._fit_error) > max(tol, 0.03):
+                    message = (
+                        "Apart from the truncation, the bath's fit and the long times "
+                        f"leave an error of about {unsure:.1e}."
+                    )
+                    warnings.warn(message, AccuracyWarning, stacklevel=4)
                 return result
             error = truncation + result._own_error + result._fit_error
             progress.note(

@@ -98,7 +98,7 @@ class Solver:
         else:
             builder = BalancedBuilder() if influence is None else influence._builder()
         if influence is not None and not any(isinstance(x, Bath) for x in given):
-            builder = influence._builder()
+            builder = influence._used_by(builder)
         propagator = NumpyPropagator() if self.propagator is None else self.propagator
         object.__setattr__(self, "builder", builder)
         object.__setattr__(self, "propagator", component("propagator", propagator))

@@ -66,3 +66,8 @@ def test_quench_on_the_semicircle_stays_right_to_t_600():
     # CT-HYB gives ⟨n↑n↓⟩ = 0.10738(2).
     np.testing.assert_allclose(late.expect(im.n(0) * im.n(1)), 0.10738, atol=1e-3)
     np.testing.assert_allclose(late.expect(im.n(0)), 0.5, atol=1e-3)
+
+
+def test_power_iteration_reports_a_bound_state_too():
+    with pytest.raises(im.ConvergenceError, match="bound state"):
+        im.Solver(im.anderson(0.0, 3.0), SEMICIRCLE).steady_state("power")

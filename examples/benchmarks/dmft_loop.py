@@ -14,7 +14,7 @@ whole, loop = timed(
     lambda: im.dmft.run(im.dmft.BetheLattice(), channel, beta=20, tol=tol, progress=False),
     patience=30,
 )
-bath = im.TabulatedBath(loop.omega, loop.density[:, 0], beta=20)
+bath = im.TabulatedBath(loop.omega, loop.spectral_density[:, 0], beta=20)
 cold, greens = timed(lambda: im.Solver(channel, bath, tol=tol).greens_function())
 print(
     f"{loop.iterations} iterations take {whole:.1f} s, or {whole / cold:.1f} cold solves of "

@@ -1,9 +1,12 @@
-"""The steady state between two leads, beside QuTiP's HEOM solver. Needs `pip install qutip`."""
+"""The steady state between two leads, beside QuTiP's HEOM solver. Needs `pip install qutip`.
+
+The memory is the process's peak so far, so the runs go from small to large.
+"""
 
 import numpy as np
 import qutip
 from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
-from tools import SMALL, allocated, panels, row, save, timed
+from tools import SMALL, panels, resident, row, save, timed
 
 import impurity_im as im
 from impurity_im import n
@@ -49,7 +52,7 @@ def heom(depth, terms):
     return np.array([qutip.expect(up, state), qutip.expect(up * down, state)]).real
 
 
-reference = ours(1e-7)
+reference = ours(1e-6)
 runs = {
     "impurity-im": {f"tol {x:g}": lambda x=x: ours(x) for x in (1e-2, 1e-3, 1e-4, 1e-5)},
     "QuTiP HEOM": {
@@ -62,7 +65,7 @@ row("Solver", "Setting", "n↑", "⟨n↑n↓⟩", "Error", "Seconds", "MB")
 for name, settings in runs.items():
     for label, work in settings.items():
         seconds, values = timed(work)
-        found[label] = float(abs(values - reference).max()), seconds, allocated(work)
+        found[label] = float(abs(values - reference).max()), seconds, resident()
         row(name, label, *(f"{x:.6f}" for x in values), *found[label])
     errors, *costs = np.array([found[label] for label in settings]).T
     for panel, cost, unit in zip(axes, costs, ("seconds", "MB"), strict=True):

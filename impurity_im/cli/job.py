@@ -10,6 +10,7 @@ import attrs
 
 from .. import checks, progress
 from ..channels.base import lindbladian_at
+from ..channels.operators import sparse_matrix
 from ..errors import InputError
 from ..io.text import read_text
 from ..measure.results import Result
@@ -108,7 +109,10 @@ def _point(document: dict[str, Any], folder: Path) -> tuple[Solver, Task]:
             channel, baths, tol=tol, builder=builder, propagator=propagator, max_memory=max_memory
         )
 
-    return call(solver, document.get("solver", {}), "solver"), call(TASKS[name], table, name)
+    task = call(TASKS[name], table, name)
+    for observable in getattr(task, "observables", {}).values():
+        sparse_matrix(observable, len(baths))  # refuses a flavour too many now, not after the run
+    return call(solver, document.get("solver", {}), "solver"), task
 
 
 def _parameters(table: Any) -> dict[str, list[Any]]:

@@ -11,7 +11,8 @@ from ..errors import InputError
 from ..io.triqs import BlockFunction, write_functions
 from ..measure.greens import GreensFunction
 from ..storage import PathLike
-from .facade import DMFTResult, checked_mesh
+from .facade import DMFTResult
+from .inputs import checked_mesh
 
 
 def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> None:

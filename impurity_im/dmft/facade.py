@@ -1,7 +1,6 @@
 """An impurity solver in TRIQS's conventions: Δ(ω) and levels in, G and Σ out."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -11,19 +10,18 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..baths.base import Bath
-from ..baths.kernel import fit_kernel
-from ..baths.models import MAX_TABLE_POINTS, LorentzianBath, TabulatedBath
+from ..baths.models import LorentzianBath, TabulatedBath
 from ..channels.base import ImpurityChannel, LindbladChannel, Lindbladian
-from ..channels.operators import MAX_FLAVOURS, Operator, as_operator, c, c_dag, size_of
+from ..channels.operators import Operator, as_operator, c, c_dag, size_of
 from ..checks import Array, by
 from ..errors import InputError
 from ..influence.base import InfluenceBuilder
-from ..io.hybridization import diagonal_of, physical_density
 from ..measure.greens import GreensFunction
 from ..measure.results import Result
 from ..propagators.base import Propagator
-from ..solver import Experience, Solver
+from ..solver import Solver
 from .atom import atomic_greens_function, on_mesh
+from .inputs import Hybridization, checked_mesh, checked_structure, flavours_of_blocks, level_matrix
 
 Blocks: TypeAlias = dict[str, Array]
 SHARED_OPTIONS = ("builder", "propagator", "comm", "max_memory")  # with `Solver`
@@ -54,41 +52,12 @@ class DMFTResult(Result):
         return f"blocks {', '.join(self.G_w)} on {len(self.omega)} points, {state}"
 
 
-def _structure(value: Any, name: str) -> tuple[tuple[str, int], ...]:
-    try:
-        pairs = [
-            (block, size)
-            for block, size in (value.items() if isinstance(value, Mapping) else value)
-        ]
-    except (TypeError, ValueError):
-        pairs = []
-    names = [block for block, _ in pairs]
-    if (
-        not names
-        or not all(isinstance(x, str) and x and "/" not in x for x in names)
-        or len(set(names)) < len(names)
-    ):
-        raise InputError(
-            f"{name} = {value!r}, but it must be distinct names with sizes, such as [('up', 1), "
-            "('down', 1)]."
-        )
-    sizes = [
-        checks.count(len(x) if isinstance(x, list) else x, f"The size of block {b!r}")
-        for b, x in pairs
-    ]
-    if sum(sizes) > MAX_FLAVOURS:
-        raise InputError(f"{name} has {sum(sizes)} flavours, but the limit is {MAX_FLAVOURS}.")
-    return tuple(zip(names, sizes, strict=True))
+@attrs.define
+class Learnt:
+    """Where the next solve starts: its first cut in units of tol, and G's span in time."""
 
-
-def checked_mesh(value: Any, name: str) -> Array:
-    omega = checks.real_vector(value, name)
-    if len(omega) > MAX_TABLE_POINTS or len(np.unique(omega)) < 2:
-        raise InputError(
-            f"{name} has {len(omega)} points, but it needs from 2 distinct ones to "
-            f"{MAX_TABLE_POINTS}."
-        )
-    return omega
+    cut_ratio: float | None = None
+    horizon: float = 0.0
 
 
 @attrs.frozen(eq=False)
@@ -100,7 +69,7 @@ class DMFTSolver:
     other keywords are those of `Solver`.
     """
 
-    gf_struct: Sequence[tuple[str, int]] = attrs.field(validator=by(_structure))
+    gf_struct: Sequence[tuple[str, int]] = attrs.field(validator=by(checked_structure))
     beta: float = attrs.field(validator=by(checks.zero_to_inf))
     omega: Array = attrs.field(validator=by(checked_mesh), repr=False)
     tol: float = attrs.field(default=1e-3, validator=by(checks.fraction))
@@ -109,7 +78,7 @@ class DMFTSolver:
     propagator: Propagator | str | None = attrs.field(kw_only=True, default=None)
     comm: Any = attrs.field(kw_only=True, default=None, repr=False)
     max_memory: float | None = attrs.field(kw_only=True, default=None)
-    _experience: Experience = attrs.field(init=False, factory=Experience, repr=False)
+    _learnt: Learnt = attrs.field(init=False, factory=Learnt, repr=False)
 
     def solve(
         self,
@@ -126,38 +95,12 @@ class DMFTSolver:
         number, a diagonal or a Hermitian matrix. `occupation` replaces the Fermi function by a
         table on the mesh, for all blocks or for each. `jumps` are Lindblad operators.
         """
-        index = self._flavours_of_blocks()
-        flavours, omega = sum(map(len, index.values())), self.omega
-        delta, h = (
-            np.zeros((len(omega), flavours), complex),
-            np.zeros((flavours, flavours), complex),
+        index, omega = flavours_of_blocks(self.gf_struct), self.omega
+        given, h = (
+            Hybridization.of(Delta_w, occupation, index, omega, self.beta),
+            level_matrix(levels, index),
         )
-        baths: list[TabulatedBath | None] = [None] * flavours
-        Delta_w, levels = self._by_block(Delta_w, "Delta_w"), self._by_block(levels, "levels")
-        fillings: Mapping[str, Any] = (
-            self._by_block(occupation, "occupation")
-            if isinstance(occupation, Mapping)
-            else dict.fromkeys(index, occupation)
-        )
-        for block, own in index.items():
-            delta[:, own] = self._hybridization(Delta_w[block], len(own), f"Delta_w[{block!r}]")
-            h[np.ix_(own, own)] = _levels(levels[block], len(own), f"levels[{block!r}]")
-            for a in own:
-                density = physical_density(
-                    omega, delta[:, a].imag, "im", f"Delta_w[{block!r}], point {{}}".format
-                )
-                if density.any():
-                    baths[a] = TabulatedBath(omega, density, fillings[block], beta=self.beta)
-                delta[:, a] = delta[:, a].real - 1j * np.pi * density
-        shift = np.zeros(flavours)
-        for a, bath in enumerate(baths):
-            twin = next((b for b in range(a) if np.array_equal(delta[:, a], delta[:, b])), None)
-            shift[a], delta[:, a] = (
-                _constant_part(delta[:, a], omega, bath)
-                if twin is None
-                else (shift[twin], delta[:, twin])
-            )
-
+        delta, shift, baths, flavours = given.delta, given.shift, given.baths, len(h)
         hamiltonian = as_operator(h_int, "h_int")
         if hamiltonian.flavours > flavours:
             raise InputError(
@@ -219,15 +162,15 @@ class DMFTSolver:
     ) -> GreensFunction:
         options = {name: getattr(self, name) for name in SHARED_OPTIONS}
         solver = Solver(channel, list(baths), tol=tol, **options)
-        learnt, own = self._experience, solver._experience
+        learnt, own = self._learnt, solver._experience
         own.first_cut, own.horizon = (
-            learnt.first_cut and min(learnt.first_cut * tol, 0.03),
+            learnt.cut_ratio and min(learnt.cut_ratio * tol, 0.03),
             learnt.horizon,
         )
         greens = solver.greens_function()
         # The next solve repeats the last three runs, or coarser ones if they had much to spare.
         if "cut" in greens.settings and greens.error:
-            learnt.first_cut = (
+            learnt.cut_ratio = (
                 10 * greens.settings["cut"] / tol * (math.sqrt(10) if greens.error < tol / 4 else 1)
             )
         learnt.horizon = 0.8 * own.horizon
@@ -244,87 +187,3 @@ class DMFTSolver:
         slowest = min(peak, scale, max(np.pi / self.beta if self.beta else scale, scale / 100))
         weak = LorentzianBath(self.tol * slowest / 30, 2 * scale, beta=self.beta)
         return [bath or weak for bath in baths]
-
-    def _flavours_of_blocks(self) -> dict[str, list[int]]:
-        order = sorted((i, k) for k, (_, size) in enumerate(self.gf_struct) for i in range(size))
-        return {
-            block: [order.index((i, k)) for i in range(size)]
-            for k, (block, size) in enumerate(self.gf_struct)
-        }
-
-    def _by_block(self, values: Any, name: str) -> Mapping[str, Any]:
-        names = [block for block, _ in self.gf_struct]
-        if not isinstance(values, Mapping):
-            raise InputError(
-                f"{name} is a {type(values).__name__}, but it must be a dict with the keys {names}."
-            )
-        for key in values.keys() - names:
-            raise InputError(f"{name}: {checks.unknown('block', key, names)}")
-        for key in set(names) - values.keys():
-            raise InputError(f"{name} lacks the block {key!r}.")
-        return values
-
-    def _hybridization(self, value: Any, size: int, name: str) -> Array:
-        delta, points = checks.numeric_array(value, name), len(self.omega)
-        if delta.shape == (points,) or (delta.shape == () and delta == 0):
-            return np.broadcast_to(delta, (size, points)).T
-        if delta.shape != (points, size, size):
-            raise InputError(
-                f"{name} has shape {delta.shape}, but it must be ({points},) or ({points}, "
-                f"{size}, {size})."
-            )
-        return diagonal_of(delta, self.omega, name)
-
-
-def _levels(value: Any, size: int, name: str) -> Array:
-    levels = checks.numeric_array(value, name)
-    if levels.shape in ((), (size,)):
-        levels = np.diag(np.broadcast_to(levels, size))
-    if (
-        levels.shape != (size, size)
-        or abs(levels - levels.conj().T).max() > 1e-10 * abs(levels).max()
-    ):
-        raise InputError(
-            f"{name} = {value}, but it must be a real number, {size} of them, or a Hermitian "
-            f"{size} × {size} matrix."
-        )
-    return (levels + levels.conj().T) / 2
-
-
-def _constant_part(delta: Array, omega: Array, bath: TabulatedBath | None) -> tuple[float, Array]:
-    """The constant in Re Δ, which acts as a level, and the Δ that is in fact solved.
-
-    The solver sees only Im Δ. So the real part is compared with its Kramers-Kronig transform.
-    """
-    if bath is None:
-        if np.ptp(delta.real) > 1e-9 * abs(delta).max():
-            raise InputError(
-                "A block of Delta_w is real and not constant, but a retarded Δ is complex: it "
-                "enters through J = −Im Δ / π. Give isolated poles a width that the mesh resolves."
-            )
-        return float(delta.real.mean()), delta
-    kernel = fit_kernel(attrs.evolve(bath, beta=0.0, occupation=None), 1e-4)
-    implied = kernel.hybridization(omega + 0j).real
-    # The weights favour the band, and suit any mesh.
-    order = np.argsort(omega)
-    mass = np.cumsum(-delta.imag[order] * np.gradient(omega[order]))
-    excess = (delta.real - implied)[
-        order[np.searchsorted(mass, np.linspace(0.02, 0.98, 49) * mass[-1])]
-    ]
-    constant = float(np.median(excess))
-    scatter = float(np.median(abs(excess - constant)))
-    if abs(constant) > max(5 * scatter, 2e-3 * kernel.rate):
-        return (
-            constant,
-            delta if scatter < 0.02 * kernel.rate else implied + constant + 1j * delta.imag,
-        )
-    if scatter < 0.02 * kernel.rate:
-        return 0.0, delta
-    if delta.real.any():
-        warnings.warn(
-            f"Re Δ differs by about {scatter:.2g} from the Kramers-Kronig transform of Im Δ, "
-            "which is "
-            "used in its place. The mesh may be too short or too coarse.",
-            stacklevel=3,
-        )
-    return 0.0, implied + 1j * delta.imag

@@ -43,6 +43,16 @@ class Influence(Savable, abc.ABC):
     def _builder(self) -> "InfluenceBuilder":
         """The builder that makes influences which can be joined with this one."""
 
+    def _used_by(self, builder: "InfluenceBuilder") -> "InfluenceBuilder":
+        """What is left of a solver's `builder` when every bath is built already."""
+        own = self._builder()
+        if not isinstance(builder, type(own)) and type(builder).__module__.startswith(__package__):
+            raise InputError(
+                f"builder is a {type(builder).__name__}, but the influence was made by a "
+                f"{type(own).__name__}. Leave the builder out, or pass the bath."
+            )
+        return own
+
     @classmethod
     @abc.abstractmethod
     def _refine(

@@ -119,19 +119,21 @@ class SteadyStateSearch:
 
         tolerance = linear_map.accuracy / 20
         suspect = may_bind([self.moment], linear_map.kernels)
+        # A stuck state has a tiny residual too. Only a far tinier one shows it up.
+        wanted = tolerance * (1e-5 if suspect and not self._settled else 1)
+        weakest = linear_map.weakest_rate or np.inf
+        stuck = _STUCK / (weakest * sector.period) if suspect else np.inf
         if self.method == "power":
-            found = _power(sector, step, start, tolerance)
+            found = _power(sector, step, start, wanted, stuck)
         else:
             # Weak coupling slows every relaxation, before any iteration has shown it.
-            weakest = linear_map.weakest_rate or np.inf
             found = fixed_point(
                 sector.space,
                 step,
                 start,
                 observe,
                 traceless,
-                # A stuck state has a tiny residual too. Only a far tinier one shows it up.
-                tolerance=tolerance * (1e-5 if suspect and not self._settled else 1),
+                tolerance=wanted,
                 least_gain=max(10.0, 10 / (weakest * sector.period), self._gain),
                 capacity=min(room, _MOST_VECTORS),
                 max_iterations=_MAX_ITERATIONS,
@@ -139,7 +141,7 @@ class SteadyStateSearch:
             )
         self.memory_time = max(self.memory_time, found.response * sector.period)
         self._gain, self._settled = found.gain, found.gain < 1.1 * self._gain
-        if suspect and found.gain * sector.period * linear_map.weakest_rate > _STUCK:
+        if found.gain > stuck:
             raise ConvergenceError(
                 "The impurity does not thermalise: a level outside the band forms a bound state, "
                 f"which has not relaxed after a time of {found.gain * sector.period:.2g}. So the "
@@ -185,7 +187,7 @@ class SteadyStateSearch:
 
 
 def _power(
-    sector: Sector, step: Callable[[Vector], Vector], vector: Vector, tolerance: float
+    sector: Sector, step: Callable[[Vector], Vector], vector: Vector, tolerance: float, stuck: float
 ) -> FixedPoint:
     """Plain evolution. The residual's decay over its last half says how much is still to come."""
     history: list[float] = []
@@ -196,5 +198,6 @@ def _power(
         decay = np.log(history[span - 1] / (history[-1] or 1e-300)) / max(span, 1)
         gain = max(10.0, 2 / decay) if decay > 0 else 1e3 / tolerance
         found = FixedPoint(vector, history[-1], gain, len(history), 1 / max(decay, 1 / gain))
-        if found.error <= tolerance or len(history) == _MAX_POWER_STEPS or not history[-1] < 1e6:
+        hopeless = len(history) == _MAX_POWER_STEPS or (len(history) > 100 and gain > stuck)
+        if found.error <= tolerance or history[-1] < 3e-14 or hopeless or not history[-1] < 1e6:
             return found

@@ -58,6 +58,12 @@ class BalancedBuilder(InfluenceBuilder):
         if all(source is None for source in baths.sources):
             yield from BalancedInfluence._refine(baths.sources, setting, measure)
             return
+        if self.cut is not None:
+            sources = [
+                attrs.evolve(x, cut=self.cut) if isinstance(x, BalancedInfluence) else x
+                for x in baths.sources
+            ]
+            baths = attrs.evolve(baths, sources=sources)
         if self.cut is not None or not any(isinstance(source, Bath) for source in baths.sources):
             yield from InfluenceBuilder._refine(self, baths, setting, measure)
             return
@@ -89,6 +95,10 @@ class BalancedInfluence(Influence):
 
     def _builder(self) -> InfluenceBuilder:
         return BalancedBuilder(self.cut)
+
+    def _used_by(self, builder: InfluenceBuilder) -> InfluenceBuilder:
+        has_cut = isinstance(builder, BalancedBuilder) and builder.cut is not None
+        return builder if has_cut else Influence._used_by(self, builder)
 
     @classmethod
     def _refine(

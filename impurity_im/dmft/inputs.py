@@ -1,0 +1,188 @@
+"""From TRIQS-style blocks to flavours, baths and levels."""
+
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .. import checks
+from ..baths.kernel import fit_kernel
+from ..baths.models import MAX_TABLE_POINTS, TabulatedBath
+from ..channels.operators import MAX_FLAVOURS
+from ..checks import Array
+from ..errors import InputError
+from ..io.hybridization import diagonal_of, physical_density
+
+
+def checked_structure(value: Any, name: str) -> tuple[tuple[str, int], ...]:
+    try:
+        pairs = [
+            (block, size)
+            for block, size in (value.items() if isinstance(value, Mapping) else value)
+        ]
+    except (TypeError, ValueError):
+        pairs = []
+    names = [block for block, _ in pairs]
+    if (
+        not names
+        or not all(isinstance(x, str) and x and "/" not in x for x in names)
+        or len(set(names)) < len(names)
+    ):
+        raise InputError(
+            f"{name} = {value!r}, but it must be distinct names with sizes, such as [('up', 1), "
+            "('down', 1)]."
+        )
+    sizes = [
+        checks.count(len(x) if isinstance(x, list) else x, f"The size of block {b!r}")
+        for b, x in pairs
+    ]
+    if sum(sizes) > MAX_FLAVOURS:
+        raise InputError(f"{name} has {sum(sizes)} flavours, but the limit is {MAX_FLAVOURS}.")
+    return tuple(zip(names, sizes, strict=True))
+
+
+def checked_mesh(value: Any, name: str) -> Array:
+    omega = checks.real_vector(value, name)
+    if len(omega) > MAX_TABLE_POINTS or len(np.unique(omega)) < 2:
+        raise InputError(
+            f"{name} has {len(omega)} points, but it needs from 2 distinct ones to "
+            f"{MAX_TABLE_POINTS}."
+        )
+    return omega
+
+
+def flavours_of_blocks(gf_struct: Sequence[tuple[str, int]]) -> dict[str, list[int]]:
+    order = sorted((i, k) for k, (_, size) in enumerate(gf_struct) for i in range(size))
+    return {
+        block: [order.index((i, k)) for i in range(size)]
+        for k, (block, size) in enumerate(gf_struct)
+    }
+
+
+@attrs.frozen(eq=False)
+class Hybridization:
+    """For each flavour: Δ as it is solved (points, flavours), its constant part, and its bath."""
+
+    delta: Array
+    shift: Array
+    baths: list[TabulatedBath | None]
+
+    @classmethod
+    def of(
+        cls, Delta_w: Any, occupation: Any, index: dict[str, list[int]], omega: Array, beta: float
+    ) -> "Hybridization":
+        if not isinstance(occupation, Mapping):
+            occupation = dict.fromkeys(index, occupation)
+        Delta_w, occupation = (
+            _by_block(Delta_w, index, "Delta_w"),
+            _by_block(occupation, index, "occupation"),
+        )
+        flavours = sum(map(len, index.values()))
+        found = cls(
+            np.zeros((len(omega), flavours), complex), np.zeros(flavours), [None] * flavours
+        )
+        known: dict[bytes, tuple[float, Array]] = {}
+        for block, own in index.items():
+            name = f"Delta_w[{block!r}]"
+            for a, given in zip(
+                own, _diagonal(Delta_w[block], omega, len(own), name).T, strict=True
+            ):
+                where = functools.partial("{}, point {}".format, name)
+                density = physical_density(omega, given.imag, "im", where)
+                if density.any():
+                    found.baths[a] = TabulatedBath(omega, density, occupation[block], beta=beta)
+                delta = given.real - 1j * np.pi * density
+                if (key := delta.tobytes()) not in known:
+                    known[key] = _constant_part(delta, omega, found.baths[a])
+                found.shift[a], found.delta[:, a] = known[key]
+        return found
+
+
+def level_matrix(levels: Any, index: dict[str, list[int]]) -> Array:
+    levels, flavours = _by_block(levels, index, "levels"), sum(map(len, index.values()))
+    matrix = np.zeros((flavours, flavours), complex)
+    for block, own in index.items():
+        matrix[np.ix_(own, own)] = _levels(levels[block], len(own), f"levels[{block!r}]")
+    return matrix
+
+
+def _by_block(values: Any, index: dict[str, list[int]], name: str) -> Mapping[str, Any]:
+    if not isinstance(values, Mapping):
+        raise InputError(
+            f"{name} is a {type(values).__name__}, but it must be a dict with the keys "
+            f"{list(index)}."
+        )
+    for key in values.keys() - index.keys():
+        raise InputError(f"{name}: {checks.unknown('block', key, index)}")
+    for key in index.keys() - values.keys():
+        raise InputError(f"{name} lacks the block {key!r}.")
+    return values
+
+
+def _diagonal(value: Any, omega: Array, size: int, name: str) -> Array:
+    delta, points = checks.numeric_array(value, name), len(omega)
+    if delta.shape == (points,) or (delta.shape == () and delta == 0):
+        return np.broadcast_to(delta, (size, points)).T
+    if delta.shape != (points, size, size):
+        raise InputError(
+            f"{name} has shape {delta.shape}, but it must be ({points},) or ({points}, {size}, "
+            f"{size})."
+        )
+    return diagonal_of(delta, omega, name)
+
+
+def _levels(value: Any, size: int, name: str) -> Array:
+    levels = checks.numeric_array(value, name)
+    if levels.shape in ((), (size,)):
+        levels = np.diag(np.broadcast_to(levels, size))
+    if (
+        levels.shape != (size, size)
+        or abs(levels - levels.conj().T).max() > 1e-10 * abs(levels).max()
+    ):
+        raise InputError(
+            f"{name} = {value}, but it must be a real number, {size} of them, or a Hermitian "
+            f"{size} × {size} matrix."
+        )
+    return (levels + levels.conj().T) / 2
+
+
+def _constant_part(delta: Array, omega: Array, bath: TabulatedBath | None) -> tuple[float, Array]:
+    """The constant in Re Δ, which acts as a level, and the Δ that is in fact solved.
+
+    The solver sees only Im Δ. So the real part is compared with its Kramers-Kronig transform.
+    """
+    if bath is None:
+        if np.ptp(delta.real) > 1e-9 * abs(delta).max():
+            raise InputError(
+                "A block of Delta_w is real and not constant, but a retarded Δ is complex: it "
+                "enters through J = −Im Δ / π. Give isolated poles a width that the mesh resolves."
+            )
+        return float(delta.real.mean()), delta
+    kernel = fit_kernel(attrs.evolve(bath, beta=0.0, occupation=None), 1e-4)
+    implied = kernel.hybridization(omega + 0j).real
+    # The weights favour the band, and suit any mesh.
+    order = np.argsort(omega)
+    mass = np.cumsum(-delta.imag[order] * np.gradient(omega[order]))
+    excess = (delta.real - implied)[
+        order[np.searchsorted(mass, np.linspace(0.02, 0.98, 49) * mass[-1])]
+    ]
+    constant = float(np.median(excess))
+    scatter = float(np.median(abs(excess - constant)))
+    if abs(constant) > max(5 * scatter, 2e-3 * kernel.rate):
+        return (
+            constant,
+            delta if scatter < 0.02 * kernel.rate else implied + constant + 1j * delta.imag,
+        )
+    if scatter < 0.02 * kernel.rate:
+        return 0.0, delta
+    if delta.real.any():
+        warnings.warn(
+            f"Re Δ differs by about {scatter:.2g} from the Kramers-Kronig transform of Im Δ, "
+            "which is "
+            "used in its place. The mesh may be too short or too coarse.",
+            stacklevel=4,
+        )
+    return 0.0, implied + 1j * delta.imag
