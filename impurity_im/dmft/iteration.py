@@ -1,6 +1,5 @@
 """One DMFT iteration, and the step to the next."""
 
-
 import attrs
 import numpy as np
 import scipy.linalg as la

@@ -4,6 +4,7 @@ import codecs
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
@@ -68,37 +69,38 @@ def read_table(path: PathLike) -> Table:
     text = read_text(path)
     if (count := text.count("\n")) > 2 * MAX_TABLE_POINTS + 1000:
         raise InputError(f"{path} has {count} lines, but the limit is {MAX_TABLE_POINTS} rows.")
-    rows: list[list[complex]] = []
+    entries: list[Any] = []  # row after row
     lines: list[int] = []
+    width = 0
     above: tuple[int, list[str]] = (0, [])  # the last line that was taken for a header
     for number, line in enumerate(text.translate(_TYPOGRAPHY).split("\n"), start=1):
         if not (fields := _fields(_COMMENT.split(line, maxsplit=1)[0])):
             continue
         values = [_number(field) for field in fields]
-        if not rows and (None in values or len(values) == 1):
+        if not lines and (None in values or len(values) == 1):
             above = number, fields
             continue
-        if not rows and len(above[1]) == len(fields) and _looks_like_data(above[1]):
+        if not lines and len(above[1]) == len(fields) and _looks_like_data(above[1]):
             _refuse_entry(path, *above)
         if None in values or not all(math.isfinite(abs(value)) for value in values):  # type: ignore[arg-type]
             _refuse_entry(path, number, fields)
-        if rows and len(values) != len(rows[0]):
-            # Of two first rows that differ, either can be the ragged one.
+        if lines and len(values) != width:
             raise InputError(
                 f"{path}, line {number}: this row has {len(values)} columns, "
-                f"but line {lines[-1]} has {len(rows[0])}."
+                f"but line {lines[-1]} has {width}."
             )
-        rows.append(values)  # type: ignore[arg-type]
+        entries += values
+        width = len(values)
         lines.append(number)
-        if len(rows) > MAX_TABLE_POINTS:
+        if len(lines) > MAX_TABLE_POINTS:
             raise InputError(
                 f"{path} has over {MAX_TABLE_POINTS} rows, which is the limit. Thin it out."
             )
-    if len(rows) < 2:
+    if len(lines) < 2:
         raise InputError(
-            f"{path} holds {len(rows)} rows of two or more numbers, but a table needs at least 2."
+            f"{path} holds {len(lines)} rows of two or more numbers, but a table needs at least 2."
         )
-    return _split_complex(Table(path, np.array(rows), np.array(lines), False))
+    return _split_complex(Table(path, np.array(entries).reshape(-1, width), np.array(lines), False))
 
 
 def _fields(line: str) -> list[str]:
@@ -136,12 +138,10 @@ def _number(field: str) -> complex | None:
 
 def _looks_like_data(fields: list[str]) -> bool:
     """A first row with a typing error must not pass for a header."""
-    numeric = [_number(field) is not None for field in fields]
-    return (
-        all(re.match(r"[-+]?\.?\d|$", field) for field in fields[:1])
-        and "" not in fields[:1]
-        and (any(numeric))
-    ) or (sum(numeric) >= len(fields) - 1 > 0 and any("." in field for field in fields))
+    numbers = sum(_number(field) is not None for field in fields)
+    if re.match(r"[-+]?\.?\d", fields[0]):
+        return numbers > 0
+    return numbers == len(fields) - 1 and any("." in field for field in fields)
 
 
 def _refuse_entry(path: PathLike, line: int, fields: list[str]) -> None:

@@ -85,7 +85,10 @@ def resolve(
 
 def _moments(function: Callable[[Array], Array], low: Array, high: Array, knots: Array) -> Array:
     """Legendre coefficients, of shape (panels, _MOMENTS, components)."""
-    cuts = np.unique(np.concatenate([low, high, knots]))
+    spans = zip(np.searchsorted(knots, low), np.searchsorted(knots, high), strict=True)
+    cuts = np.concatenate([low, high, *(knots[first:last] for first, last in spans)])
+    cuts.sort(kind="stable")  # which merges sorted runs in linear time
+    cuts = cuts[np.diff(cuts, prepend=-np.inf) > 0]
     panel = np.searchsorted(low, cuts[:-1], side="right") - 1
     inside = (panel >= 0) & (cuts[:-1] < high[panel])
     start, width, panel = cuts[:-1][inside], np.diff(cuts)[inside], panel[inside]
