@@ -10,11 +10,12 @@ times = np.arange(0, 5.01, 0.2)
 exact = im.Solver(channel, bath, tol=1e-2 if SMALL else 1e-4).quench((1, 0), times).density_matrix
 by_step, by_bond = panels(2)
 
-steps, finest = [0.1, 0.05] if SMALL else [0.2, 0.1, 0.05, 0.025], []
+steps, finest = [0.1, 0.05] if SMALL else [0.1, 0.05, 0.025], []
 for dt in steps:
     bonds, errors = [], []
-    for weight in np.geomspace(1e-4, 1e-5, 2) if SMALL else np.geomspace(1e-5, 2e-8, 6):
-        influence = im.ITEBDBuilder(dt, svd_tol=weight * dt**2).build(bath)
+    # These tolerances give like bond dimensions at each step.
+    for weight in [1e-7, 1e-8] if SMALL else np.geomspace(1e-8, 1e-11, 6):
+        influence = im.ITEBDBuilder(dt, svd_tol=weight * (dt / 0.025) ** 6).build(bath)
         quench = im.Solver(channel, influence).quench((1, 0), times)
         bonds.append(influence.bond_dimension)
         errors.append(np.linalg.norm(quench.density_matrix - exact, axis=(1, 2)).max())

@@ -6,7 +6,7 @@ from common import SMALL, panels, save
 import impurity_im as im
 
 current, spectrum = panels(2)
-omega, tol = np.linspace(-2.5, 2.5, 501), 5e-2 if SMALL else 2e-3
+omega, tol = np.linspace(-2.5, 2.5, 501), 5e-2 if SMALL else 4e-3
 
 
 def dot(bias):
@@ -16,7 +16,7 @@ def dot(bias):
     return im.Solver(im.anderson(U=8), left + right, tol=tol)
 
 
-biases = np.array([1.0, 4.0] if SMALL else [0, 0.1, 0.2, 0.4, 0.7, 1, 1.5, 2, 3, 4, 6, 8, 10])
+biases = np.array([1.0, 4.0] if SMALL else [0, 0.2, 0.5, 1, 2, 3, 4, 6, 8, 10])
 states = [dot(bias).steady_state() for bias in biases]
 current.plot(biases, [state.current(0, 0) + state.current(1, 0) for state in states], "o-")
 current.plot([0, 0.6], [0, 0.6 / np.pi], "k:", label="perfect transmission")

@@ -7,7 +7,7 @@ import impurity_im as im
 from impurity_im import n
 
 bath = im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100)
-tol, spin = 0.1 if SMALL else 2e-3, n(0) - n(1)
+tol, spin = 0.1 if SMALL else 4e-3, n(0) - n(1)
 short, late, rate = panels(3)
 
 solver = im.Solver(im.anderson(U=8), bath, tol=tol)
@@ -20,7 +20,7 @@ for label, state in (
     short.plot(quench.times, quench.expect(state), label=label)
 short.set(xlabel="Γt", ylabel="probability", xlim=(0, 10))
 
-interactions = np.array([6, 8] if SMALL else [4, 5, 6, 7, 8, 9, 10])
+interactions = np.array([6, 8] if SMALL else [4, 5, 6, 8, 10])
 modes = {U: im.Solver(im.anderson(U), bath, tol=tol).relaxation(spin, (1, 0)) for U in interactions}
 slowest = modes[8].weights[0].real * np.exp(-modes[8].rates[0] * quench.times)
 late.semilogy(quench.times, quench.expect(spin), label="quench")

@@ -1,3 +1,4 @@
+import exact
 import numpy as np
 import pytest
 import sweep
@@ -14,16 +15,11 @@ def test_estimate_covers_the_true_error_over_a_seeded_sweep():
 
 
 def test_running_out_of_memory_gives_the_best_result_with_a_warning():
-    channel = im.anderson(1.0, -0.3)
+    solver = im.Solver(im.anderson(0.0, -0.3), SEMICIRCLE, tol=1e-7, max_memory=6e6)
     with pytest.warns(im.AccuracyWarning, match="memory"):
-        rough = im.Solver(channel, SEMICIRCLE, tol=1e-7, max_memory=6e6).quench((1, 0), [5.0])
-    good = im.Solver(channel, SEMICIRCLE, tol=1e-4).quench((1, 0), [5.0])
-    assert (
-        1e-7
-        < abs(rough.density_matrix - good.density_matrix).max()
-        < rough.error + good.error
-        < 0.1
-    )
+        rough = solver.quench((1, 0), [5.0])
+    expected, _ = exact.free_level(-0.3, exact.star(SEMICIRCLE, -1, 1), 1, [5.0])
+    assert abs(rough.expect(im.n(0)) - expected).max() < rough.error < 0.1
 
 
 @pytest.mark.parametrize(
@@ -70,4 +66,4 @@ def test_quench_on_the_semicircle_stays_right_to_t_600():
 
 def test_power_iteration_reports_a_bound_state_too():
     with pytest.raises(im.ConvergenceError, match="bound state"):
-        im.Solver(im.anderson(0.0, 3.0), SEMICIRCLE).steady_state("power")
+        im.Solver(im.HamiltonianChannel(3 * im.n(0)), SEMICIRCLE, tol=1e-5).steady_state("power")

@@ -8,7 +8,7 @@ from ..base import Baths, InfluenceBuilder, Measure, R, Refinement
 from ..maps import Setting
 from .trotter import TrotterMap
 
-FINEST_SVD_TOL = 1e-18
+FINEST_SVD_TOL = 1e-22
 
 
 def refine(
@@ -22,18 +22,18 @@ def refine(
 ) -> Refinement[R]:
     """Halve δt or cut the tolerance tenfold, whichever leaves the larger error.
 
-    The weights that an SVD sees scale as δt², so the tolerance follows δt by that power.
+    A layer adds a weight of order δt⁴, so the tolerance follows δt by that power.
     """
 
     @functools.cache
     def run(halvings: int, decades: int) -> R:
-        builder = builder_at(dt / 2**halvings, min(svd_tol / 4**halvings / 10**decades, 1e-3))
+        builder = builder_at(dt / 2**halvings, min(svd_tol / 16**halvings / 10**decades, 1e-3))
         return measure(TrotterMap(setting, baths.influences(builder)))
 
     halvings = decades = 0
     yield run(0, -2), math.inf
     yield run(0, -1), math.inf
-    while svd_tol / 4**halvings / 10**decades >= FINEST_SVD_TOL:
+    while svd_tol / 16**halvings / 10**decades >= FINEST_SVD_TOL:
         best = run(halvings, decades)
         truncation = max(
             best._distance(run(halvings, decades - 1)),
