@@ -28,16 +28,9 @@ late.semilogy(quench.times[60:], modes[8].predict(quench.times[60:]), "k--", lab
 late.semilogy(quench.times, slowest, ":", label="slowest mode alone")
 late.set(xlabel="Γt", ylabel="⟨n↑ − n↓⟩")
 
-# No single mode carries the decay, so Γ_D is the modes' rate as the spin falls from 0.2 to 0.1.
-rates = []
+rates = [mode.rates[0] for mode in modes.values()]
 for U, mode in modes.items():
-    times = np.linspace(mode.valid_from, 200, 4000)
-    crossings = [times[np.argmax(mode.predict(times) < level)] for level in (0.2, 0.1)]
-    rates.append(np.log(2) / np.diff(crossings)[0])
-    print(
-        f"U = {U}: Γ_D = {rates[-1]:.4f}, slowest mode {mode.rates[0]:.4f}, gap "
-        f"{mode.spectral_gap:.4f}"
-    )
+    print(f"U = {U}: Γ_D = {mode.rates[0]:.4f}, spectral gap {mode.spectral_gap:.4f}")
 slope, offset = np.polyfit(interactions, np.log(rates * np.sqrt(interactions)), 1)
 a, b = np.exp(2 * offset), -slope
 print(f"Γ_D = √(a/U) exp(−bU) with a = {a:.3g}, b = {b:.3g}")

@@ -13,6 +13,7 @@ from .measure.results import Result
 
 R = TypeVar("R", bound=Result)
 _PATIENCE = 4  # refinements in a row that may fail to lower the error
+_CHEAP = 200_000  # amplitudes
 
 
 def best_of(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
@@ -43,7 +44,12 @@ def best_of(runs: Iterator[tuple[R, float | None]], tol: float) -> R:
                 continue
             best = attrs.evolve(result, error=error)
             errors.append(error)
-            stalled = min(errors[-_PATIENCE:]) > 0.7 * min(errors[:-_PATIENCE], default=math.inf)
+            # The error can rest on a plateau, so runs that cost little get longer to leave it.
+            is_cheap = result.settings["amplitudes"] < _CHEAP and not result.settings.get(
+                "undamped"
+            )
+            patience = _PATIENCE * (2 if is_cheap else 1)
+            stalled = min(errors[-patience:]) > 0.7 * min(errors[:-patience], default=math.inf)
             floor = error - truncation  # which a finer truncation does not lower
             if stalled or (floor > 0.8 * tol and truncation < floor / 2):
                 reason = "refining no longer lowers it"

@@ -26,6 +26,7 @@ _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", '"': " ", "'": " ", "\ufeff": "", "\x1a": "", "\u200b": ""}
 )
 _COMMENT = re.compile(r"[#!%]")
+_FAILED_CELL = re.compile(r"#(DIV/0!|N/A|VALUE!|NUM!|REF!|NAME\?|NULL!)")  # which is no comment
 _PAIR = re.compile(r"\(([^(),]*),([^(),]*)\)")  # Fortran's (re, im)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,?\d+([eEdD][-+]?\d+)?")
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d*)([-+]\d{3})")  # Fortran's 1.0-100
@@ -73,6 +74,11 @@ def read_table(path: PathLike) -> Table:
     lines: list[int] = []
     width = 0
     above: tuple[int, list[str]] = (0, [])  # the last line that was taken for a header
+    if failed := _FAILED_CELL.search(text):
+        number = text.count("\n", 0, failed.start()) + 1
+        raise InputError(
+            f"{path}, line {number}: {failed[0]} is a spreadsheet's error, not a number."
+        )
     for number, line in enumerate(text.translate(_TYPOGRAPHY).split("\n"), start=1):
         if not (fields := _fields(_COMMENT.split(line, maxsplit=1)[0])):
             continue
@@ -98,7 +104,8 @@ def read_table(path: PathLike) -> Table:
             )
     if len(lines) < 2:
         raise InputError(
-            f"{path} holds {len(lines)} rows of two or more numbers, but a table needs at least 2."
+            f"{path} holds {len(lines)} rows of two or more numbers, but a table needs at least "
+            "2. A row holds numbers only."
         )
     return _split_complex(Table(path, np.array(entries).reshape(-1, width), np.array(lines), False))
 

@@ -116,6 +116,8 @@ class QuenchRun:
             values[:, sector.states] = readings[:, : len(sector.states)]
             if linear_map.has_currents and not any(charge):
                 currents = readings[place, len(sector.states) :].real
+                if not isinstance(self.start, SteadyStateSearch):
+                    currents[self.times == 0] = 0  # the fastest modes act at once, but not yet
         states = physical(space.matrix(values))
         if not abs(states).max() < 1.5:
             time = times[np.flatnonzero(~(abs(states).max(axis=(1, 2)) < 1.5))[0]]

@@ -87,7 +87,7 @@ class StateResult(Result):
         change = self.density_matrix - other.density_matrix
         distance = max(abs(change).max(), abs(self._occupations - other._occupations).max())
         if self._currents is not None and other._currents is not None and self._rate:
-            distance = max(distance, abs(self._currents - other._currents).max() / (4 * self._rate))
+            distance = max(distance, abs(self._currents - other._currents).max() / (2 * self._rate))
         return float(distance)
 
 
