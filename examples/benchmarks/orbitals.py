@@ -1,9 +1,11 @@
 """Steady states of one to three orbitals, and the size of four and five, which is counted.
 
-Each runs in a process of its own, so that the memory is its own.
+Each runs in a process of its own, so that the memory is its own. With --ct-hyb, it compares two
+orbitals with CT-HYB instead.
 """
 
 import multiprocessing
+import sys
 
 from tools import SMALL, resident, row, timed
 
@@ -45,7 +47,9 @@ def against_ct_hyb():
     print(f"Im G(iω₀) = {greens.matsubara(1)[0, 0, 0].imag:.4f}; CT-HYB gives −1.2793(2).")
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and "--ct-hyb" in sys.argv:
+    against_ct_hyb()
+elif __name__ == "__main__":
     row("Orbitals", "tol", "Cut", "Amplitudes", "Error", "Seconds", "MB")
     cases = (
         [(1, 1e-2)] if SMALL else [(1, 1e-2), (1, 1e-3), (1, 1e-4), (2, 1e-2), (2, 1e-3), (3, 1e-2)]
@@ -63,5 +67,3 @@ if __name__ == "__main__":
                 ).steady_state()
             except im.MemoryLimitError as error:
                 print(f"{orbitals} orbitals: {str(error).split(', but')[0]}.")
-    if not SMALL:
-        against_ct_hyb()
