@@ -23,7 +23,7 @@ def on_each_rank(model):
         return solver.quench((1, 0, 0, 1), [5.0])
 
     quench(1e-2)  # loads the kernels
-    seconds, result = timed(lambda: quench(1e-2 if SMALL else 2e-5), repeats=2, patience=60)
+    seconds, result = timed(lambda: quench(1e-2 if SMALL else 1e-5), repeats=2, patience=15)
     megabytes = max(MPI.COMM_WORLD.allgather(resident()))
     if MPI.COMM_WORLD.rank == 0:
         print(result.settings["amplitudes"], seconds, megabytes)

@@ -50,7 +50,6 @@ class Kernels:
     """The hot loops of `layout.py` on the host. Vectors that live elsewhere are copied over."""
 
     longest_task = 128
-    panel_factor = 1
 
     def __init__(self, propagator: Propagator, team: Team) -> None:
         self.space = VectorSpace(propagator.xp, propagator.to_host, team.total)

@@ -62,7 +62,6 @@ def cuda_source() -> str:
 
 class CudaKernels(Kernels):
     longest_task = _SPAN
-    panel_factor = 64  # an exchange passes through the host, so there should be few
 
     def __init__(self, propagator: Propagator, team: Team) -> None:
         super().__init__(propagator, team)

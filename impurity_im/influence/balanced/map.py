@@ -88,7 +88,7 @@ class BalancedMap(LinearMap):
 
     def spare_vectors(self, charges: Sequence[Charge], needed: int) -> int:
         amplitudes, ranks = max(map(self.amplitudes, charges)), self.setting.team.size
-        vector = 16 * amplitudes / ranks * (1 if ranks == 1 else 1.1)
+        vector = 16 * amplitudes / ranks * (1 if ranks == 1 else 1.2)  # with the exchange's buffers
         # Measured: an occupation's links, its row of the index, and its rows of the matrix.
         tables = sum(
             count_occupations([self._histograms[a] for a in half]) * (900 + 10 * 4 ** len(half))

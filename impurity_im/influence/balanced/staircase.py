@@ -82,9 +82,14 @@ class Staircase:
         self._sweeps: dict[bool, tuple[Sweep, ColumnSweep]] = {}
 
     def _owners(self, ranks: int) -> Array:
-        """Back and forth over the ranks, since each occupation has shorter rows than the last."""
-        turn = self.left.occupation % (2 * ranks)
-        return np.minimum(turn, 2 * ranks - 1 - turn)
+        """Back and forth over the ranks, since each occupation has shorter rows than the last.
+
+        The vacuum's rows are much the longest, so the other ranks get two occupations ahead.
+        """
+        occupation, ahead = self.left.occupation, 2 * (ranks - 1)
+        turn = np.maximum(occupation - ahead, 0) % (2 * ranks)
+        early = (occupation > 0) & (occupation <= ahead)
+        return np.where(early, (occupation + 1) // 2, np.minimum(turn, 2 * ranks - 1 - turn))
 
     def regrouped(self, vector: Vector, groups: int) -> Vector:
         """Copy the vector to each group. Rank p is member p // groups of group p % groups."""

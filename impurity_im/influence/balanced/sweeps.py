@@ -12,7 +12,7 @@ from ...parallel import Team
 from ...propagators.base import Kernels
 from ...propagators.layout import BASE, DEPTH, HIGH, LANES, LOW, Rows, Sweep
 
-_PANEL = 2**16  # amplitudes that a rank works on between two exchanges, so they stay in cache
+_PANEL = 2**23  # amplitudes of a rank's panel. Every round makes the ranks wait for each other
 
 
 def _counting(counts: Array) -> Array:
@@ -112,7 +112,7 @@ class ColumnSweep:
             self._whole = placed.sweep(tiles)
             return
         work = _work(matrix.indptr, starts[group], 0 * depth, depth)
-        size = max(_PANEL * threads * kernels.panel_factor, LANES * depth.max(initial=1))
+        size = max(_PANEL, LANES * depth.max(initial=1))
         panels = team.size * int(np.ceil(LANES * depth.sum() / size / team.size))
         cuts = np.searchsorted(np.cumsum(work) - work / 2, np.linspace(0, work.sum(), panels + 1))
         mine = np.where(owner == team.rank, lengths, 0)
