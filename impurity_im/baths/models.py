@@ -131,7 +131,7 @@ class TabulatedBath(Bath):
             )
 
     def spectral_density(self, omega: Array) -> Array:
-        return np.maximum(np.interp(omega, self.omega, self.density, left=0.0, right=0.0), 0)
+        return np.maximum(self._between(omega, self.density), 0)
 
     def features(self) -> Array:
         return self.omega
@@ -139,7 +139,15 @@ class TabulatedBath(Bath):
     def _filling(self, omega: Array) -> Array:
         if self.occupation is None:
             return Bath._filling(self, omega)
-        return np.interp(omega, self.omega, self.occupation)
+        return self._between(omega, self.occupation)
+
+    def _between(self, omega: Array, column: Array) -> Array:
+        """`np.interp` copies a read-only table on each call, so it gets only the part it needs."""
+        omega = np.asarray(omega, float)
+        first = max(int(np.searchsorted(self.omega, omega.min(initial=np.inf))) - 1, 0)
+        last = int(np.searchsorted(self.omega, omega.max(initial=-np.inf), side="right")) + 1
+        part = slice(first, max(last, first + 1))
+        return np.interp(omega, self.omega[part], column[part], left=0.0, right=0.0)
 
 
 @attrs.frozen
