@@ -40,9 +40,7 @@ def survey(bath: Bath, tolerance: float) -> Survey:
         return Survey(knots, 0.0, 1.0, 1.0, 0.0)
     edges, rate = _edges(mesh), 0.0
     for stride in 2 ** np.arange(int(np.log2(len(mesh))) + 1):
-        hop = max(stride // 8, 1)  # wide windows need not start at every cell
-        inside, span = (x[stride::hop] - x[:-stride:hop] for x in (mass, edges))
-        span += 1e-300
+        inside, span = mass[stride:] - mass[:-stride], edges[stride:] - edges[:-stride] + 1e-300
         rate = max(rate, float(np.minimum(np.pi * inside / span, np.sqrt(inside)).max()))
     low, center, high = np.interp(np.array([0.1, 0.5, 0.9]) * mass[-1], mass, edges)
     far = (high - low) * 2.0 ** np.arange(60)
