@@ -77,13 +77,13 @@ class Kernels:
         self._run(_cpu().sweep_rows, arguments, vectors=(3, 4, 5))
 
     def sweep_columns(self, *arguments: Any) -> None:
-        self._run(_cpu().sweep_columns, arguments, vectors=(2, 3))
+        self._run(_cpu().sweep_columns, arguments, vectors=(2, 3, 4, 5))
 
     def add_flips(self, *arguments: Any) -> None:
         self._run(_cpu().add_flips, arguments, vectors=(4, 5))
 
     def move_runs(self, *arguments: Any) -> None:
-        self._run(_cpu().move_runs, arguments, vectors=(2, 3))
+        self._run(_cpu().move_runs, arguments, vectors=(1, 2))
 
     def exchange(self, send: Vector, sent: Array, receive: Vector, received: Array) -> None:
         self._run(self._team.exchange, (send, sent, receive, received), vectors=(0, 2))

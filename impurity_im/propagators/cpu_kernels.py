@@ -9,7 +9,22 @@ import numpy as np
 
 from ..checks import Array
 from . import lanes
-from .layout import BASE, DEPTH, FIRST, HIGH, LANES, LOW, SLOT, WIDTH, Diagonal, Flips, Rows, Sweep
+from .layout import (
+    BASE,
+    DEPTH,
+    FIRST,
+    HIGH,
+    LANES,
+    LOW,
+    SLOT,
+    WIDTH,
+    Diagonal,
+    Flips,
+    Rows,
+    Runs,
+    Slots,
+    Sweep,
+)
 
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": {"contract"}}
 # These loops allocate nothing, and counting references to their arrays would halve their speed.
@@ -86,28 +101,34 @@ def _rows_share(
 
 @_compiled
 def _columns_share(
-    share: int, sweep: Sweep, rows: Rows, x: Array, y: Array, scale: float, keep: float
-) -> None:
+    share: int, sweep: Sweep, slots: Slots, x: Array, y: Array, inbox: Array, outbox: Array,
+    scale: float,
+) -> None:  # fmt: skip
     pointers, indices, values, tasks, shares, scratch = sweep
-    offset, length = rows
+    offset, length, borrowed = slots
     tile, loaded = scratch[share], (-1, -1)
     for t in range(shares[share], shares[share + 1]):
         first, base, slot, depth = tasks[t, FIRST], tasks[t, BASE], tasks[t, SLOT], tasks[t, DEPTH]
         if (first, slot) != loaded:
             loaded = (first, slot)
             for k in range(depth):
-                entry = lanes.load_first(
-                    x, offset[u(slot + k)] + first, length[u(slot + k)] - first
-                )
+                row = u(slot + k)
+                source = inbox if borrowed[row] else x
+                entry = lanes.load_first(source, offset[row] + first, length[row] - first)
                 lanes.store_first(tile, k * LANES, LANES, entry)
         for k in range(tasks[t, LOW], tasks[t, HIGH]):
-            at, count = offset[u(slot + k)] + first, length[u(slot + k)] - first
+            row, ahead = u(slot + k), u(slot + min(k + 4, depth - 1))
+            at, count = offset[row] + first, length[row] - first
             # Rows lie far apart, so the processor cannot guess what the next tile will need.
-            lanes.prefetch(x, at + LANES)
-            lanes.prefetch(y, offset[u(slot + min(k + 4, depth - 1))] + first)
+            lanes.prefetch(inbox if borrowed[row] else x, at + LANES)
+            lanes.prefetch(outbox if borrowed[ahead] else y, offset[ahead] + first)
             new = _row_times_tile(pointers, indices, values, base + k, tile, depth)
-            old = lanes.load_first(y, at, count if keep else 0)
-            lanes.store_first(y, at, count, lanes.scaled(scale, new, old))
+            if borrowed[row]:
+                lanes.store_first(outbox, at, count, lanes.scaled(scale, new, lanes.zeros()))
+            else:
+                lanes.store_first(
+                    y, at, count, lanes.scaled(scale, new, lanes.load_first(y, at, count))
+                )
 
 
 @_compiled
@@ -147,10 +168,10 @@ def _rows_threads(
 
 @_threaded
 def _columns_threads(
-    sweep: Sweep, rows: Rows, x: Array, y: Array, scale: float, keep: float
+    sweep: Sweep, slots: Slots, x: Array, y: Array, inbox: Array, outbox: Array, scale: float
 ) -> None:
     for share in numba.prange(len(sweep.scratch)):
-        _columns_share(np.int64(share), sweep, rows, x, y, scale, keep)
+        _columns_share(np.int64(share), sweep, slots, x, y, inbox, outbox, scale)
 
 
 @_threaded
@@ -170,7 +191,7 @@ def sweep_rows(sweep: Sweep, *arguments: Any) -> None:
 
 
 def sweep_columns(sweep: Sweep, *arguments: Any) -> None:
-    """y ← scale M x + keep y, where keep is 0 or 1."""
+    """y ← y + scale M x. Borrowed rows are read from the inbox, and written to the outbox."""
     if len(sweep.scratch) == 1:
         _columns_share(0, sweep, *arguments)
     else:
@@ -186,11 +207,9 @@ def add_flips(threads: int, *arguments: Any) -> None:
 
 
 @_compiled
-def move_runs(starts: Array, ends: Array, spread: Array, packed: Array, back: bool) -> None:
-    """Copy runs of `spread` end to end into `packed`, or with `back`, add them from there.
-
-    Run k begins at `starts[k]` in `spread`, and spans `ends[k]` to `ends[k + 1]` in `packed`.
-    """
+def move_runs(runs: Runs, spread: Array, packed: Array, back: bool) -> None:
+    """Copy runs of `spread` end to end into `packed`, or with `back`, add them from there."""
+    starts, ends = runs
     for k in range(len(starts)):
         shift, end = starts[k] - ends[k], ends[k + 1]
         lanes.prefetch(spread, starts[min(k + 4, len(starts) - 1)])

@@ -13,7 +13,7 @@ from ..numerics.krylov import Vector
 from ..parallel import Team
 from . import layout
 from .base import Kernels, Propagator
-from .layout import LANES, Diagonal, Flips, Rows, Sweep
+from .layout import LANES, Diagonal, Flips, Rows, Runs, Slots, Sweep
 
 _SPAN = 16  # outputs of a task along its fibres
 _BLOCK = 256  # threads
@@ -107,10 +107,13 @@ class CudaKernels(Kernels):
         )
 
     def sweep_columns(
-        self, sweep: Sweep, rows: Rows, x: Vector, y: Vector, scale: float, keep: float
-    ) -> None:
+        self, sweep: Sweep, slots: Slots, x: Vector, y: Vector, inbox: Vector, outbox: Vector,
+        scale: float,
+    ) -> None:  # fmt: skip
         threads = len(sweep.tasks) * LANES * _SPAN
-        self._launch("sweep_columns", threads, *sweep[:4], *rows, x, y, float(scale), keep)
+        self._launch(
+            "sweep_columns", threads, *sweep[:4], *slots, x, y, inbox, outbox, float(scale)
+        )
 
     def add_flips(
         self,
@@ -125,5 +128,5 @@ class CudaKernels(Kernels):
         shape = *flips.row_source.shape, flips.column_source.shape[1], *flips.tables.shape[1:]
         self._launch("add_flips", len(y), *shape, *flips, rows.offset, *source, x, y, float(scale))
 
-    def move_runs(self, starts: Any, ends: Any, spread: Vector, packed: Vector, back: bool) -> None:
-        self._launch("move_runs", len(packed), len(starts), starts, ends, spread, packed, int(back))
+    def move_runs(self, runs: Runs, spread: Vector, packed: Vector, back: bool) -> None:
+        self._launch("move_runs", len(packed), len(runs.starts), *runs, spread, packed, int(back))

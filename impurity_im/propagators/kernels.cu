@@ -37,11 +37,11 @@ extern "C" __global__ void sweep_rows(
         total[at] = add_product(total[at], {weight_re, weight_im}, x[at]);
 }
 
-// y = scale M x + keep y, where keep is 0 or 1.
+// y += scale M x. Borrowed rows are read from the inbox, and written to the outbox.
 extern "C" __global__ void sweep_columns(
     index_t threads, const int* pointers, const int* indices, const cplx* values,
-    const index_t* tasks, const index_t* offset, const index_t* length,
-    const cplx* x, cplx* y, double scale, double keep)
+    const index_t* tasks, const index_t* offset, const index_t* length, const int* borrowed,
+    const cplx* x, cplx* y, const cplx* inbox, cplx* outbox, double scale)
 {
     index_t id = thread_index();
     if (id >= threads) return;
@@ -50,11 +50,13 @@ extern "C" __global__ void sweep_columns(
     if (k >= task[HIGH] || c >= length[slot + k]) return;
     cplx sum = {0, 0};
     for (int p = pointers[task[BASE] + k]; p < pointers[task[BASE] + k + 1]; ++p) {
-        if (indices[p] >= task[DEPTH] || c >= length[slot + indices[p]]) break;
-        sum = add_product(sum, values[p], x[offset[slot + indices[p]] + c]);
+        index_t row = slot + indices[p];
+        if (indices[p] >= task[DEPTH] || c >= length[row]) break;
+        sum = add_product(sum, values[p], (borrowed[row] ? inbox : x)[offset[row] + c]);
     }
     index_t at = offset[slot + k] + c;
-    y[at] = add_product(keep ? y[at] : cplx{0, 0}, {scale, 0}, sum);
+    if (borrowed[slot + k]) outbox[at] = {scale * sum.re, scale * sum.im};
+    else y[at] = add_product(y[at], {scale, 0}, sum);
 }
 
 // The last of `count` ascending `starts` that is not past `position`.

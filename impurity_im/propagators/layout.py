@@ -21,12 +21,27 @@ class Rows(NamedTuple):
     length: Any
 
 
+class Slots(NamedTuple):
+    """The rows of a sweep along columns. A `borrowed` one lies in the buffers of the exchange."""
+
+    offset: Any
+    length: Any
+    borrowed: Any
+
+
+class Runs(NamedTuple):
+    """Run k begins at `starts[k]` in a vector, and spans `ends[k]` to `ends[k + 1]` in a buffer."""
+
+    starts: Any
+    ends: Any
+
+
 class Sweep(NamedTuple):
     """A CSR matrix with sorted columns, and the tasks that apply it along rows or columns.
 
     A task takes `WIDTH` fibres from `FIRST` on, of which the longest has `DEPTH` entries. Its
     block of the matrix begins at row `BASE`, and the block's columns count from 0. In a sweep
-    along columns, entry k of a fibre lies in row `SLOT` + k of the `Rows`.
+    along columns, entry k of a fibre lies in row `SLOT` + k of the `Slots`.
     """
 
     pointers: Any

@@ -10,63 +10,26 @@ import scipy.sparse as sp
 from ...channels.operators import bit_parity
 from ...checks import Array
 from ...numerics.krylov import Vector
-from ...numerics.lattice import Lattice, unique_rows
 from ...parallel import Team
 from ...propagators.base import Kernels
 from ...propagators.layout import LANES, Flips, Rows, Sweep
-from .half import Half, Side
-from .sweeps import ColumnSweep, row_sweep
-
-
-def _pair(
-    halves: tuple[Half, Half], order: list[int], lattice: Lattice, charge: Array, budget: int
-) -> tuple[Side, Side, Array]:
-    """The two sides, in classes whose charges add up to the sector's, and each class's label."""
-    left, right = halves
-    split, labels = len(left.flavours), []
-    for half, flavours, sign in ((left, order[:split], 1), (right, order[split:], -1)):
-        full = np.zeros((*half.charges.shape[:2], len(order)), np.int64)
-        full[..., flavours] = sign * half.charges
-        labels.append(lattice.reduce(full + charge * (sign < 0)).reshape(-1, len(order)))
-    names, group = unique_rows(np.concatenate(labels))
-    groups = group[: len(labels[0])], group[len(labels[0]) :]
-    least = np.full((2, len(names)), 2 * budget + 1)
-    for k, half in enumerate(halves):
-        np.minimum.at(least[k], groups[k], np.repeat(half.least_cost, half.states))
-    used = least.sum(axis=0) <= budget
-    number = np.where(used, np.cumsum(used) - 1, -1)
-    rows, columns = (
-        half.side(number[groups[k]].reshape(-1, half.states), budget - least[1 - k, used])
-        for k, half in enumerate(halves)
-    )
-    return rows, columns, names[used]
+from .half import Side
+from .shape import Shape
+from .sweeps import ColumnSweep, SideMatrix, row_sweep, runs
 
 
 class Staircase:
-    """Row r holds the columns of its class whose cost, added to its own, is within the budget.
+    """Each rank holds a band of the left half's occupations, with all their rows.
 
-    All rows of one occupation are on one rank, so impurity operators need no communication.
+    So an impurity operator between two staircases with the same `bands` needs no communication.
     """
 
-    def __init__(
-        self,
-        halves: tuple[Half, Half],
-        order: list[int],
-        lattice: Lattice,
-        charge: Array,
-        budget: int,
-        team: Team,
-        kernels: Kernels,
-    ) -> None:
-        self.team, self.kernels = team, kernels
-        self.left, self.right, self.labels = _pair(halves, order, lattice, charge, budget)
-        left, right, span = self.left, self.right, budget + 1
-        ends = np.searchsorted(
-            right.group * span + right.cost, left.group * span + budget - left.cost, "right"
-        )
-        self.lengths = ends - right.starts[left.group]  # of the rows on all ranks
+    def __init__(self, shape: Shape, bands: Array, team: Team, kernels: Kernels) -> None:
+        self.shape, self.bands, self.team, self.kernels = shape, bands, team, kernels
+        left, right = self.left, self.right = shape.left, shape.right
+        self.lengths = shape.lengths  # of the rows on all ranks
         self.amplitudes = int(self.lengths.sum())
-        self.owner = self._owners(team.size)
+        self.owner = shape.owners(bands)
         self.mine = np.flatnonzero(self.owner == team.rank)
         self.length = self.lengths[self.mine]
         self.offset = np.cumsum(self.length) - self.length
@@ -81,60 +44,37 @@ class Staircase:
         self.column_state = place(np.pad(right.impurity, (0, LANES)).astype(np.int32))
         self._sweeps: dict[bool, tuple[Sweep, ColumnSweep]] = {}
 
-    def _owners(self, ranks: int) -> Array:
-        """Back and forth over the ranks, since each occupation has shorter rows than the last.
-
-        The vacuum's rows are much the longest, so the other ranks get two occupations ahead.
-        """
-        occupation, ahead = self.left.occupation, 2 * (ranks - 1)
-        turn = np.maximum(occupation - ahead, 0) % (2 * ranks)
-        early = (occupation > 0) & (occupation <= ahead)
-        return np.where(early, (occupation + 1) // 2, np.minimum(turn, 2 * ranks - 1 - turn))
-
-    def regrouped(self, vector: Vector, groups: int) -> Vector:
-        """Copy the vector to each group. Rank p is member p // groups of group p % groups."""
-        team, kernels, result = self.team, self.kernels, None
-
-        def runs(offsets: Array, lengths: Array) -> tuple[Array, Array]:
-            return kernels.place(offsets), kernels.place(np.r_[0, np.cumsum(lengths)])
-
-        for color in range(groups):
-            target = color + groups * self._owners(len(range(color, team.size, groups)))
-            leaving, arriving = (
-                np.argsort(target[self.mine], kind="stable"),
-                np.flatnonzero(target == team.rank),
-            )
-            lengths, order = self.lengths[arriving], np.argsort(self.owner[arriving], kind="stable")
-            sent = np.bincount(target[self.mine], self.length, team.size).astype(int)
-            received = np.bincount(self.owner[arriving], lengths, team.size).astype(int)
-            outbox, inbox = (kernels.space.xp.zeros(x.sum(), complex) for x in (sent, received))
-            kernels.move_runs(
-                *runs(self.offset[leaving], self.length[leaving]), vector, outbox, False
-            )
-            kernels.exchange(outbox, sent, inbox, received)
-            if color == team.rank % groups:
-                result = kernels.space.xp.zeros_like(inbox)
-                kernels.move_runs(
-                    *runs((np.cumsum(lengths) - lengths)[order], lengths[order]),
-                    result,
-                    inbox,
-                    True,
-                )
+    def moved(self, vector: Vector, target: Array) -> Vector:
+        """This rank's part of the vector, once each row has gone to the rank in `target`."""
+        team, kernels, xp = self.team, self.kernels, self.kernels.space.xp
+        leaving = np.argsort(target[self.mine], kind="stable")
+        arriving = np.flatnonzero(target == team.rank)
+        lengths, order = self.lengths[arriving], np.argsort(self.owner[arriving], kind="stable")
+        sent = np.bincount(target[self.mine], self.length, team.size).astype(int)
+        received = np.bincount(self.owner[arriving], lengths, team.size).astype(int)
+        outbox = xp.zeros(self.size, complex)
+        inbox, result = (xp.zeros(received.sum(), complex) for _ in range(2))
+        kernels.move_runs(
+            runs(kernels, self.offset[leaving], self.length[leaving]), vector, outbox, False
+        )
+        kernels.exchange(outbox, sent, inbox, received)
+        places = np.cumsum(lengths) - lengths
+        kernels.move_runs(runs(kernels, places[order], lengths[order]), result, inbox, True)
         return result
 
     def sweeps(self, transposed: bool) -> tuple[Sweep, ColumnSweep]:
         """The right half's generator along the rows, and the left half's along the columns."""
         if transposed not in self._sweeps:
             left, right, kernels = self.left, self.right, self.kernels
+
+            def matrix(side: Side) -> SideMatrix:
+                return SideMatrix(side, side.generator(transposed), kernels, self.threads)
+
             twins = left.half is right.half and np.array_equal(left.index, right.index)
-            first = left.generator(transposed)
-            second = first if twins else right.generator(transposed)
-            self._sweeps[transposed] = (
-                row_sweep(second, self.row_base, self.length, kernels, self.threads),
-                ColumnSweep(
-                    first, left.starts, self.lengths, self.owner, self.team, kernels, self.threads
-                ),
-            )
+            first = matrix(left)
+            rows, work = row_sweep(first if twins else matrix(right), self.row_base, self.length)
+            columns = ColumnSweep(first, self.shape, self.owner, work, self.team, kernels)
+            self._sweeps[transposed] = rows, columns
         return self._sweeps[transposed]
 
     def locate(self, left: Array | int, right: Array | int, impurity: Array) -> Array:

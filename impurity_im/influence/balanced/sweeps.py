@@ -1,6 +1,4 @@
-"""Cutting a staircase into tasks for threads, and its columns into panels for ranks."""
-
-from collections.abc import Callable
+"""The generator of the two halves on a staircase, cut into tasks for threads and ranks."""
 
 import attrs
 import numpy as np
@@ -10,9 +8,13 @@ from ...checks import Array
 from ...numerics.krylov import Vector
 from ...parallel import Team
 from ...propagators.base import Kernels
-from ...propagators.layout import BASE, DEPTH, HIGH, LANES, LOW, Rows, Sweep
+from ...propagators.layout import BASE, DEPTH, FIRST, HIGH, LANES, LOW, SLOT, Runs, Slots, Sweep
+from .half import Side
+from .shape import Shape
 
-_PANEL = 2**23  # amplitudes of a rank's panel. Every round makes the ranks wait for each other
+# The cost of loading and storing LANES amplitudes, in units of one matrix entry. Rows cost more,
+# since they are transposed, and take the impurity's terms too.
+_ROW_WORK, _COLUMN_WORK = 45.0, 14.0
 
 
 def _counting(counts: Array) -> Array:
@@ -20,166 +22,174 @@ def _counting(counts: Array) -> Array:
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def _work(pointers: Array, base: Array, low: Array, high: Array) -> Array:
-    """An estimate: a row's entries, and the loading and storing around them."""
-    return 0.6 * (pointers[base + high] - pointers[base + low]) + 14 * (high - low)
+def runs(kernels: Kernels, starts: Array, counts: Array) -> Runs:
+    return Runs(kernels.place(starts), kernels.place(np.r_[0, np.cumsum(counts)]))
 
 
-class _Matrix:
-    """A sparse matrix where the kernels can read it, shared by all its sweeps."""
+class SideMatrix:
+    """The generator of one side, where the kernels can read it."""
 
-    def __init__(self, matrix: sp.csr_array, kernels: Kernels, threads: int, depth: int) -> None:
-        self.pointers, self.kernels, self.threads = matrix.indptr, kernels, threads
-        arrays = (
-            matrix.indptr.astype(np.int32, copy=False),
-            matrix.indices.astype(np.int32, copy=False),
+    def __init__(self, side: Side, matrix: sp.csr_array, kernels: Kernels, threads: int) -> None:
+        self._kernels, self._threads, self._pointers = kernels, threads, matrix.indptr
+        pointers, indices = (
+            x.astype(np.int32, copy=False) for x in (matrix.indptr, matrix.indices)
         )
-        self.placed = [kernels.place(array) for array in (*arrays, matrix.data)]
-        self.scratch = kernels.scratch(threads, depth)
+        self._placed = [kernels.place(array) for array in (pointers, indices, matrix.data)]
+        # An entry acts on the fibres that reach both its row and its column.
+        later = np.zeros(len(side.occupation), np.int64)
+        for start, end in zip(side.starts[:-1], side.starts[1:], strict=True):
+            row = np.repeat(
+                np.arange(end - start, dtype=np.int32), np.diff(pointers[start : end + 1])
+            )
+            np.maximum(row, indices[pointers[start] : pointers[end]], out=row)
+            later[start:end] = np.bincount(row, minlength=end - start)
+        self._entries = np.r_[0, np.cumsum(later)]
 
-    def sweep(self, tiles: Array) -> Sweep:
-        """From tiles with the columns FIRST to DEPTH."""
-        longest = self.kernels.longest_task
+    def entries(self, tiles: Array) -> Array:
+        """How many act on each tile."""
+        return self._entries[tiles[:, BASE] + tiles[:, DEPTH]] - self._entries[tiles[:, BASE]]
+
+    def sweep(self, tiles: Array, overhead: float) -> Sweep:
+        """From tiles with the columns FIRST to DEPTH, and the work on each output beside M."""
+        place, longest = self._kernels.place, self._kernels.longest_task
         pieces = -(-tiles[:, DEPTH] // longest)
+        ends = tiles[:, BASE] + tiles[:, DEPTH]
+        acting = self.entries(tiles) / np.maximum(
+            self._pointers[ends] - self._pointers[tiles[:, BASE]], 1
+        )
         low, tiles = longest * _counting(pieces), np.repeat(tiles, pieces, axis=0)
         tasks = np.column_stack([tiles, low, np.minimum(low + longest, tiles[:, DEPTH])])
-        work = _work(self.pointers, tasks[:, BASE], tasks[:, LOW], tasks[:, HIGH])
+        first, last = (self._pointers[tasks[:, BASE] + tasks[:, k]] for k in (LOW, HIGH))
+        work = np.repeat(acting, pieces) * (last - first) + overhead * (tasks[:, HIGH] - low)
         shares = np.searchsorted(
-            np.cumsum(work) - work / 2, np.linspace(0, work.sum(), self.threads + 1)
+            np.cumsum(work) - work / 2, np.linspace(0, work.sum(), self._threads + 1)
         )
-        place = self.kernels.place
-        pointers, indices, values = self.placed
+        scratch = self._kernels.scratch(self._threads, int(tiles[:, DEPTH].max(initial=0)))
+        pointers, indices, values = self._placed
         return Sweep(
-            pointers, indices, values, place(tasks.astype(np.int64)), place(shares), self.scratch
+            pointers, indices, values, place(tasks.astype(np.int64)), place(shares), scratch
         )
 
 
-def row_sweep(
-    matrix: sp.csr_array, base: Array, length: Array, kernels: Kernels, threads: int
-) -> Sweep:
-    """Tiles of consecutive rows of one class. `base` is each row's first column."""
+def row_sweep(matrix: SideMatrix, base: Array, length: Array) -> tuple[Sweep, float]:
+    """Tiles of consecutive rows of one class, and their work. `base` is each row's first column."""
     starts = np.flatnonzero(np.diff(base, prepend=-1))
     sizes = np.diff(starts, append=len(base))
     counts = -(-sizes // LANES)
     first = np.repeat(starts, counts) + LANES * _counting(counts)
     width = np.minimum(LANES, np.repeat(starts + sizes, counts) - first)
     tiles = np.column_stack([first, width, base[first], 0 * first, length[first]])
-    return _Matrix(matrix, kernels, threads, length.max(initial=0)).sweep(tiles)
+    padded = LANES * -(-tiles[:, DEPTH] // LANES)
+    work = matrix.entries(tiles).sum() + _ROW_WORK * padded.sum()
+    return matrix.sweep(tiles, _ROW_WORK), float(work)
+
+
+def _column_tiles(shape: Shape) -> Array:
+    """Tiles of consecutive columns of one class."""
+    starts, lengths = shape.left.starts, shape.lengths
+    longest = lengths[starts[:-1]]
+    counts = -(-longest // LANES)
+    group, first = np.repeat(np.arange(len(longest)), counts), LANES * _counting(counts)
+    # Lengths fall within a class, so the rows that reach a column are its first rows.
+    span = longest.max(initial=0) + 1
+    depth = np.searchsorted(shape.left.group * span - lengths, group * span - first) - starts[group]
+    width = np.minimum(LANES, longest[group] - first)
+    return np.column_stack([first, width, starts[group], starts[group], depth])
+
+
+def _workers(shape: Shape, tiles: Array, work: Array, row_work: Array) -> Array:
+    """The rank for each tile of columns, such that all ranks end with the same work.
+
+    A cheap column reaches far down, so it goes to a rank that holds the low rows. Then most of a
+    column is already on the rank that sweeps it.
+    """
+    group = shape.left.group[tiles[:, BASE]]
+    cost = shape.right.cost[shape.right.starts[group] + tiles[:, FIRST]]
+    order = np.argsort(cost, kind="stable")[::-1]
+    room = np.maximum((row_work.sum() + work.sum()) / len(row_work) - row_work, 1e-9)
+    cuts = np.cumsum(room)[:-1] * work.sum() / room.sum()
+    workers = np.empty(len(tiles), int)
+    workers[order] = np.searchsorted(cuts, np.cumsum(work[order]) - work[order] / 2)
+    return workers
 
 
 @attrs.frozen(eq=False)
-class _Round:
-    """One exchange: the runs that this rank sends and keeps, and the panel that it works on."""
+class _Panel:
+    """The columns that one rank sweeps, as a run of `count` from `column` on in each `row`."""
 
-    leaving: tuple[Vector, Vector]
-    staying: tuple[Vector, Vector]
-    sent: Array
-    received: Array
-    size: int  # of the panel: what is received, and then what stays
-    rows: Rows
-    sweep: Sweep
+    tiles: Array
+    row: Array
+    column: Array
+    count: Array
+
+    @classmethod
+    def of(cls, tiles: Array, lengths: Array) -> "_Panel":
+        """The tiles of each class are adjacent, so they share one list of rows."""
+        begins = np.flatnonzero(np.diff(tiles[:, BASE], prepend=-1))
+        spans = np.diff(begins, append=len(tiles))
+        first, base, depth = (tiles[begins, k] for k in (FIRST, BASE, DEPTH))
+        row, column = np.repeat(base, depth) + _counting(depth), np.repeat(first, depth)
+        count = np.minimum(lengths[row] - column, np.repeat(LANES * spans, depth))
+        tiles = tiles.copy()
+        tiles[:, SLOT] = np.repeat(np.cumsum(depth) - depth, spans)
+        return cls(tiles, row, column, count)
 
 
 class ColumnSweep:
-    """y ← y + scale M x along the columns.
+    """y ← y + scale M x along the columns, of which some cross several ranks.
 
-    A column crosses all ranks. So in each round every rank collects one panel of columns from
-    the others, applies M, and sends the result back. No rank holds more than a panel extra.
+    Each column is swept by one rank. It borrows the parts that other ranks hold before the sweep,
+    and returns their results after it.
     """
 
     def __init__(
         self,
-        matrix: sp.csr_array,
-        starts: Array,
-        lengths: Array,
+        matrix: SideMatrix,
+        shape: Shape,
         owner: Array,
+        row_work: float,
         team: Team,
         kernels: Kernels,
-        threads: int,
     ) -> None:
-        self._kernels, self._team = kernels, team
-        longest = lengths[starts[:-1]]
-        counts = -(-longest // LANES)
-        group, first = np.repeat(np.arange(len(longest)), counts), LANES * _counting(counts)
-        # Lengths fall within a class, so the rows that reach a column are its first rows.
-        span = longest.max(initial=0) + 1
-        keys = np.repeat(np.arange(len(longest)), np.diff(starts)) * span - lengths
-        depth = np.searchsorted(keys, group * span - first) - starts[group]
-        width = np.minimum(LANES, longest[group] - first)
-        tiles = np.column_stack([first, width, starts[group], starts[group], depth])
-        placed = _Matrix(matrix, kernels, threads, depth.max(initial=0))
-        if team.size == 1:
-            self._whole = placed.sweep(tiles)
-            return
-        work = _work(matrix.indptr, starts[group], 0 * depth, depth)
-        size = max(_PANEL, LANES * depth.max(initial=1))
-        panels = team.size * int(np.ceil(LANES * depth.sum() / size / team.size))
-        cuts = np.searchsorted(np.cumsum(work) - work / 2, np.linspace(0, work.sum(), panels + 1))
-        mine = np.where(owner == team.rank, lengths, 0)
-        offset = np.cumsum(mine) - mine
-        self._rounds = [
-            self._round(
-                np.split(tiles, cuts[k : k + team.size + 1])[1:-1], lengths, owner, offset, placed
-            )
-            for k in range(0, panels, team.size)
-        ]
-        most = max((max(r.sent.sum(), r.size) for r in self._rounds), default=0)
-        self._buffers = [kernels.space.xp.zeros(most, complex) for _ in range(2)]
-
-    def _round(
-        self, panels: list[Array], lengths: Array, owner: Array, offset: Array, matrix: _Matrix
-    ) -> _Round:
-        team, place = self._team, self._kernels.place
+        self._kernels, self._alone = kernels, team.size == 1
+        tiles = _column_tiles(shape)
+        work = matrix.entries(tiles) + _COLUMN_WORK * tiles[:, DEPTH]
+        workers = _workers(shape, tiles, work, np.array(team.gather(row_work)))
+        held = np.where(owner == team.rank, shape.lengths, 0)
+        offset = np.cumsum(held) - held
         starts, counts = [], []
-        # The first panel is the hardest, so it goes to the rank with the shortest rows.
-        for rank, tiles in enumerate(reversed(panels)):
-            # A panel has one span of columns in each class that it touches.
-            begins = np.flatnonzero(np.diff(tiles[:, BASE], prepend=-1))
-            spans = np.diff(begins, append=len(tiles))
-            first, _, base, _, depth = tiles[begins].T
-            row = np.repeat(base, depth) + _counting(depth)
-            column = np.repeat(first, depth)
-            count = np.minimum(lengths[row] - column, np.repeat(LANES * spans, depth))
-            held = owner[row] == team.rank
-            starts.append((offset[row] + column)[held])
-            counts.append(count[held])
+        for rank in range(team.size):
+            panel = _Panel.of(tiles[workers == rank], shape.lengths)
+            lent = (owner[panel.row] == team.rank) & (rank != team.rank)
+            starts.append((offset[panel.row] + panel.column)[lent])
+            counts.append(panel.count[lent])
             if rank == team.rank:
-                arrival = np.argsort(np.where(held, team.size, owner[row]), kind="stable")
-                at = np.empty_like(count)
-                at[arrival] = np.cumsum(count[arrival]) - count[arrival]
-                received = np.bincount(owner[row], count * ~held, team.size).astype(int)
-                rows = Rows(place(at - column), place(count + column))
-                slots = np.repeat(np.cumsum(depth) - depth, spans)
-                sweep = matrix.sweep(np.column_stack([tiles[:, :3], slots, tiles[:, DEPTH]]))
+                own = panel
+        self._lent = runs(kernels, np.concatenate(starts), np.concatenate(counts))
+        self._sent = np.array([count.sum() for count in counts])
 
-        def runs(starts: Array, counts: Array, first: int) -> tuple[Vector, Vector]:
-            return place(starts), place(first + np.r_[0, np.cumsum(counts)])
+        source = owner[own.row]
+        borrowed = source != team.rank
+        self._received = np.bincount(source, own.count * borrowed, team.size).astype(int)
+        arrival = np.flatnonzero(borrowed)[np.argsort(source[borrowed], kind="stable")]
+        at = offset[own.row]
+        at[arrival] = np.cumsum(own.count[arrival]) - own.count[arrival] - own.column[arrival]
+        self._slots = Slots(
+            *map(kernels.place, (at, own.column + own.count, borrowed.astype(np.int32)))
+        )
+        self.sweep = matrix.sweep(own.tiles, _COLUMN_WORK)
+        size = max(self._sent.sum(), self._received.sum())
+        self._outbox, self._inbox = (kernels.space.xp.zeros(size, complex) for _ in range(2))
 
-        own, size = team.rank, int(received.sum() + counts[team.rank].sum())
-        staying = runs(starts[own], counts[own], received.sum())
-        starts[own], counts[own] = starts[own][:0], counts[own][:0]
-        leaving = runs(np.concatenate(starts), np.concatenate(counts), 0)
-        sent = np.array([count.sum() for count in counts])
-        return _Round(leaving, staying, sent, received, size, rows, sweep)
+    def borrow(self, x: Vector) -> None:
+        if not self._alone:
+            self._kernels.move_runs(self._lent, x, self._outbox, False)
+            self._kernels.exchange(self._outbox, self._sent, self._inbox, self._received)
 
-    def __call__(
-        self, rows: Rows, x: Vector, y: Vector, scale: float, first: Callable[[], None]
-    ) -> None:
-        """`first` writes y. It runs beside the first panel, which evens out the ranks' loads."""
-        kernels = self._kernels
-        if self._team.size == 1 or not self._rounds:
-            first()
-            if self._team.size == 1:
-                kernels.sweep_columns(self._whole, rows, x, y, scale, 1.0)
-            return
-        outbox, inbox = self._buffers
-        for step in self._rounds:
-            kernels.move_runs(*step.leaving, x, outbox, False)
-            kernels.exchange(outbox, step.sent, inbox, step.received)
-            kernels.move_runs(*step.staying, x, inbox, False)
-            kernels.sweep_columns(step.sweep, step.rows, inbox, outbox, scale, 0.0)
-            if step is self._rounds[0]:
-                first()
-            kernels.move_runs(*step.staying, y, outbox, True)
-            kernels.exchange(outbox, step.received, inbox, step.sent)
-            kernels.move_runs(*step.leaving, y, inbox, True)
+    def add(self, x: Vector, y: Vector, scale: float) -> None:
+        """After `borrow`. The ranks wait for each other only at the end."""
+        kernels, inbox, outbox = self._kernels, self._inbox, self._outbox
+        kernels.sweep_columns(self.sweep, self._slots, x, y, inbox, outbox, scale)
+        if not self._alone:
+            kernels.exchange(outbox, self._received, inbox, self._sent)
+            kernels.move_runs(self._lent, y, inbox, True)
