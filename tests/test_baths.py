@@ -29,6 +29,38 @@ def test_kernel_matches_quadrature_in_time(bath):
     assert (errors.max(axis=1) < 5e-7 * (1 + kernel.rate * times)).all()  # early times count most
 
 
+def kernel_by_quadrature(bath, times):
+    """For a band on [−1, 1], with panels that close in on its edges and on μ."""
+    near = np.geomspace(1e-12, 1e-2, 40)
+    edges = np.unique(
+        np.r_[np.linspace(-1, 1, 2001), bath.mu + near, bath.mu - near, 1 - near, near - 1]
+    )
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    half = np.diff(edges)[:, None] / 2
+    omega = (edges[:-1, None] + half * (nodes + 1)).ravel()
+    mass = (half * weights).ravel() * bath.spectral_density(omega)
+    filling = (1 - np.tanh(min(bath.beta, 1e300) * (omega - bath.mu) / 2)) / 2
+    return np.exp(-1j * np.outer(times, omega)) @ (mass * [1 - filling, filling]).T
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_kernel_error_bounds_late_times_on_bands_with_jumps(seed):
+    random = np.random.default_rng(seed)
+    thermal = {"beta": [0, 7, 50, np.inf][seed % 4], "mu": random.uniform(-0.5, 0.5)}
+    height = 10 ** random.uniform(-2, 0)
+    bath = [
+        im.TabulatedBath(MESH, height * (1 + random.uniform(-1, 1) * MESH), **thermal),
+        im.TabulatedBath(MESH[::80], height * random.random(6), **thermal),
+        im.FlatBath(height, 1, **thermal),
+    ][seed % 3]
+    kernel, ages = fit_kernel(bath, 1e-6), np.array([0.3, 1, 3, 10, 30, 100, 300])
+    times = ages / kernel.rate
+    fitted = np.exp(-1j * np.outer(times, kernel.poles)) @ kernel.residues
+    errors = abs(fitted - kernel_by_quadrature(bath, times)).max(axis=1) / kernel.rate**2
+    assert kernel.error <= 1e-6
+    assert (errors < 3e-6 * (1 + ages)).all()
+
+
 def test_spectral_densities_follow_their_formulas():
     assert_allclose(im.SemicircularBath(2, beta=1).spectral_density([1.2, 3]), [0.8 / np.pi, 0])
     assert_allclose(im.FlatBath(2, 3, 10, beta=1).spectral_density([0, 3]), [2 / np.pi, 1 / np.pi])

@@ -49,6 +49,10 @@ class Bath(abc.ABC):
     def _filling(self, omega: Array) -> Array:
         return fermi(omega, self.beta, self.mu)
 
+    def _fermi_parameters(self) -> tuple[float, float]:
+        """β and μ, or NaN if the filling is no Fermi function."""
+        return self.beta, self.mu
+
     def __add__(self, other: Any) -> "Bath":
         if not isinstance(other, Bath):
             return NotImplemented

@@ -7,14 +7,15 @@ import numpy as np
 import scipy.linalg as la
 
 from ..checks import Array
-from ..numerics.panels import ORDER, Panels, resolve
+from ..numerics.panels import ORDER, resolve
 from ..numerics.rational import aaa
 from ..storage import Record
 from .base import Bath, checked_density
-from .models import DiscreteBath, TabulatedBath
+from .models import DiscreteBath
 from .survey import Survey, survey
 
 _MAX_POLES = 100
+_PROBE_ROWS = 4
 _FINEST_NEAR_MU = 0.01  # in units of the bath's rate
 
 
@@ -23,8 +24,9 @@ class Kernel(Record):
     """[∫ J (1 − f) e^{−iωt} dω, ∫ J f e^{−iωt} dω] = Σ_k residues[k] e^{−i poles[k] t}, t ≥ 0.
 
     Pole k belongs to lead `lead[k]`, and a real pole is a discrete level. `rate` is the width
-    that the bath can give to a level, and `error` is the fit's error in Δ(ω + i rate) / rate,
-    which measures its error in time. `beta` and `mu` are NaN for a lead with no Fermi function.
+    that the bath can give to a level, and `error` is the fit's largest error in
+    (η / rate)² Δ(ω + iη) / rate, for η up to `rate`. So the error in time is about
+    `error` × rate² × (1 + rate t). `beta` and `mu` are NaN for a lead with no Fermi function.
     """
 
     _kind = "kernel"
@@ -69,13 +71,7 @@ class Kernel(Record):
 def fit_kernel(bath: Bath, tolerance: float) -> Kernel:
     """The kernel of `bath`, with an `error` of at most `tolerance` where a fit can reach it."""
     poles, residues, rates, errors = zip(*(_fit(x, tolerance) for x in bath.leads), strict=True)
-    thermal = [not isinstance(x, TabulatedBath) or x.occupation is None for x in bath.leads]
-    beta, mu = np.array(
-        [
-            (x.beta, x.mu) if ok else (math.nan,) * 2
-            for x, ok in zip(bath.leads, thermal, strict=True)
-        ]
-    ).T
+    beta, mu = np.array([lead._fermi_parameters() for lead in bath.leads]).T
     lead = np.repeat(np.arange(len(poles)), [len(part) for part in poles])
     keep = np.concatenate(residues).any(axis=1)
     return Kernel(
@@ -103,7 +99,7 @@ def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
     stalled, first_check = 0, min(40, len(samples.x) // 4)
     best = (math.inf, np.zeros(0, complex), np.zeros((0, 2), complex))
     next_check, last_check = 30 * tolerance, 0
-    for fit in aaa(samples.x, samples.panels.values, samples.importance, 2 * _MAX_POLES + 1):
+    for fit in aaa(samples.x, samples.values, samples.importance, 2 * _MAX_POLES + 1):
         # Noise keeps the pointwise residual high long after the error in time is small.
         if fit.residual > next_check and len(fit.support) < max(first_check, 1.2 * last_check):
             continue
@@ -124,15 +120,17 @@ def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
 class _Samples:
     """J(1 − f) and Jf on the real axis, and their Hilbert transforms at `probes` above it.
 
-    Energies count from `origin`, in units of the bath's rate.
+    Energies count from `origin`, in units of the bath's rate. A probe at the height η sees the
+    error up to the time 1 / η, and its `emphasis` lets that error grow in proportion to time.
     """
 
     origin: float
-    panels: Panels
     x: Array
+    values: Array
     importance: Array
     probes: Array
-    transforms: Array
+    emphasis: Array
+    transforms: Array  # times the emphasis
 
     @classmethod
     def of(cls, lead: Bath, layout: Survey, tolerance: float) -> "_Samples":
@@ -157,16 +155,15 @@ class _Samples:
         first = min(layout.width / unit, 1 / (lead.beta * unit) if has_step else math.inf)
         first = max(first, min(layout.width / unit, 1e-3))
         graded = np.geomspace(first, 1e3 * reach, int(np.log(1e3 * reach / first) / 1.2) + 2)
-        # A jump that falls on an edge goes unseen, unless the panels beside it are fine already.
-        edges = np.r_[-graded[::-1], 0 if first <= 1e-3 else 0.2871 * first, graded]
+        edges = np.r_[-graded[::-1], 0, graded]
         knots = (layout.knots - origin) / unit
         panels = resolve(densities, edges, knots, lambda a, b: tolerance / importance(a, b))
 
-        x, center, width = panels.nodes, panels.center, panels.width
-        clear = ((0.9 * width) ** 2 - (center[:, None] - center) ** 2).max(axis=1)
-        probes = center + 1j * np.maximum(resolution(center), np.sqrt(clear))
-        weights = np.repeat(importance(panels.low, panels.high), ORDER)
-        return cls(origin, panels, x, weights, probes, panels.hilbert(probes))
+        x, weights = panels.nodes, np.repeat(importance(panels.low, panels.high), ORDER)
+        probes = _probes(x, resolution(x), np.repeat(panels.width, ORDER) / 3)
+        emphasis = np.minimum(probes.imag / resolution(probes.real), 1) ** 2
+        transforms = emphasis[:, None] * panels.hilbert(probes)
+        return cls(origin, x, panels.values, weights, probes, emphasis, transforms)
 
     def with_poles(self, poles: Array) -> tuple[float, Array, Array]:
         """The error, the decaying poles and their residues, by least squares."""
@@ -177,13 +174,13 @@ class _Samples:
         if not len(poles):
             return math.inf, poles, np.zeros((0, 2), complex)
         on_axis = self.importance[:, None] * 1j / np.pi / (self.x[:, None] - poles)
-        above = 1 / (self.probes[:, None] - poles)
+        above = self.emphasis[:, None] / (self.probes[:, None] - poles)
         rows = np.vstack([on_axis, above, -1j * above])  # the real parts are fitted
         matrix = np.hstack([rows.real, -rows.imag])
         scale = la.norm(matrix, axis=0)
         target = np.vstack(
             [
-                self.importance[:, None] * self.panels.values,
+                self.importance[:, None] * self.values,
                 self.transforms.real,
                 self.transforms.imag,
             ]
@@ -192,3 +189,15 @@ class _Samples:
         solution /= scale[:, None]
         residues = solution[: len(poles)] + 1j * solution[len(poles) :]
         return float(abs(above @ residues - self.transforms).max()), poles, residues
+
+
+def _probes(x: Array, highest: Array, lowest: Array) -> Array:
+    """Rows of points above `x`, each a quarter as high as the last, and as dense as it is high."""
+    rows, before = [], np.full(len(x), np.inf)
+    for k in range(_PROBE_ROWS):
+        height = np.maximum(highest / 4**k, lowest)
+        passed = np.cumsum(np.gradient(x) / height).astype(int)
+        chosen = (np.diff(passed, prepend=-1) > 0) & (height < before / 1.5)
+        rows.append((x + 1j * height)[chosen])
+        before = np.where(height < before / 1.5, height, before)
+    return np.concatenate(rows)

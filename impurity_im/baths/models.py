@@ -141,6 +141,9 @@ class TabulatedBath(Bath):
             return Bath._filling(self, omega)
         return self._between(omega, self.occupation)
 
+    def _fermi_parameters(self) -> tuple[float, float]:
+        return Bath._fermi_parameters(self) if self.occupation is None else (math.nan, math.nan)
+
     def _between(self, omega: Array, column: Array) -> Array:
         """`np.interp` copies a read-only table on each call, so it gets only the part it needs."""
         omega = np.asarray(omega, float)

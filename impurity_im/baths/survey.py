@@ -34,14 +34,11 @@ def survey(bath: Bath, tolerance: float) -> Survey:
     if not len(knots):
         return Survey(knots, 0.0, 1.0, 1.0, 0.0)
     mesh = _subdivided(knots, max(2, 512 // len(knots)))
-    density = checked_density(bath, mesh)
-    mass = np.r_[0, np.cumsum(density * np.diff(_edges(mesh)))]
+    density, edges = checked_density(bath, mesh), _edges(mesh)
+    mass = np.r_[0, np.cumsum(density * np.diff(edges))]
     if mass[-1] == 0:
         return Survey(knots, 0.0, 1.0, 1.0, 0.0)
-    edges, rate = _edges(mesh), 0.0
-    for stride in 2 ** np.arange(int(np.log2(len(mesh))) + 1):
-        inside, span = mass[stride:] - mass[:-stride], edges[stride:] - edges[:-stride] + 1e-300
-        rate = max(rate, float(np.minimum(np.pi * inside / span, np.sqrt(inside)).max()))
+    rate = _rate(edges, mass)
     low, center, high = np.interp(np.array([0.1, 0.5, 0.9]) * mass[-1], mass, edges)
     far = (high - low) * 2.0 ** np.arange(60)
     far = far[far < max(10.0**_DECADES, 1e6 * far[0])]
@@ -57,6 +54,16 @@ def survey(bath: Bath, tolerance: float) -> Survey:
         abs(mesh[density > matters] - center).max(initial=0),
     )
     return Survey(knots, float(center), float(high - low), float(reach), rate)
+
+
+def _rate(edges: Array, mass: Array) -> float:
+    """The largest, over windows of any size, of π J within a window and of its coupling v."""
+    rate = 0.0
+    for size in 2 ** np.arange(int(np.log2(len(edges) - 1)) + 1):
+        hop = max(size // 16, 1)
+        inside, span = (x[size::hop] - x[:-size:hop] for x in (mass, edges))
+        rate = max(rate, float(np.minimum(np.pi * inside / (span + 1e-300), np.sqrt(inside)).max()))
+    return rate
 
 
 def _subdivided(knots: Array, parts: int) -> Array:

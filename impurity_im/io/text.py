@@ -1,10 +1,10 @@
 """Numeric tables as people and programs write them."""
 
+import cmath
 import codecs
-import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
@@ -70,44 +70,72 @@ def read_table(path: PathLike) -> Table:
     text = read_text(path)
     if (count := text.count("\n")) > 2 * MAX_TABLE_POINTS + 1000:
         raise InputError(f"{path} has {count} lines, but the limit is {MAX_TABLE_POINTS} rows.")
-    entries: list[Any] = []  # row after row
-    lines: list[int] = []
-    width = 0
-    above: tuple[int, list[str]] = (0, [])  # the last line that was taken for a header
     if failed := _FAILED_CELL.search(text):
         number = text.count("\n", 0, failed.start()) + 1
         raise InputError(
             f"{path}, line {number}: {failed[0]} is a spreadsheet's error, not a number."
         )
-    for number, line in enumerate(text.translate(_TYPOGRAPHY).split("\n"), start=1):
-        if not (fields := _fields(_COMMENT.split(line, maxsplit=1)[0])):
-            continue
-        values = [_number(field) for field in fields]
-        if not lines and (None in values or len(values) == 1):
-            above = number, fields
-            continue
-        if not lines and len(above[1]) == len(fields) and _looks_like_data(above[1]):
-            _refuse_entry(path, *above)
-        if None in values or not all(math.isfinite(abs(value)) for value in values):  # type: ignore[arg-type]
-            _refuse_entry(path, number, fields)
-        if lines and len(values) != width:
-            raise InputError(
-                f"{path}, line {number}: this row has {len(values)} columns, "
-                f"but line {lines[-1]} has {width}."
-            )
-        entries += values
-        width = len(values)
-        lines.append(number)
-        if len(lines) > MAX_TABLE_POINTS:
-            raise InputError(
-                f"{path} has over {MAX_TABLE_POINTS} rows, which is the limit. Thin it out."
-            )
-    if len(lines) < 2:
+    lines = text.translate(_TYPOGRAPHY).rstrip().split("\n")
+    start = _end_of_header(path, lines)
+    values, numbers = _plain_rows(lines, start) or _any_rows(path, lines, start)
+    if len(values) > MAX_TABLE_POINTS:
         raise InputError(
-            f"{path} holds {len(lines)} rows of two or more numbers, but a table needs at least "
+            f"{path} has {len(values)} rows, but the limit is {MAX_TABLE_POINTS}. Thin it out."
+        )
+    if len(values) < 2:
+        raise InputError(
+            f"{path} holds {len(values)} rows of two or more numbers, but a table needs at least "
             "2. A row holds numbers only."
         )
-    return _split_complex(Table(path, np.array(entries).reshape(-1, width), np.array(lines), False))
+    return _split_complex(Table(path, values, numbers, False))
+
+
+def _rows(lines: list[str], start: int) -> Iterator[tuple[int, list[str]]]:
+    """The number and the fields of each line from `start` on that holds any."""
+    for number, line in enumerate(lines[start:], start=start + 1):
+        if fields := _fields(_COMMENT.split(line, maxsplit=1)[0]):
+            yield number, fields
+
+
+def _end_of_header(path: PathLike, lines: list[str]) -> int:
+    """The index of the first line with two or more numbers and nothing else."""
+    above: tuple[int, list[str]] = (0, [])
+    for number, fields in _rows(lines, 0):
+        if len(fields) > 1 and None not in map(_number, fields):
+            if len(above[1]) == len(fields) and _looks_like_data(above[1]):
+                _numbers(path, *above)
+            return number - 1
+        above = number, fields
+    return len(lines)
+
+
+def _plain_rows(lines: list[str], start: int) -> tuple[Array, Array] | None:
+    """NumPy's reader, which is ten times faster, if every line is a row of plain numbers."""
+    if start == len(lines):
+        return None
+    try:
+        delimiter = "," if "," in lines[start] else None
+        values = np.loadtxt(lines[start:], delimiter=delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    is_plain = len(values) == len(lines) - start and np.isfinite(values).all()
+    return (values, start + 1 + np.arange(len(values))) if is_plain else None
+
+
+def _any_rows(path: PathLike, lines: list[str], start: int) -> tuple[Array, Array]:
+    entries: list[complex] = []  # row after row
+    numbers: list[int] = []
+    width = 1
+    for number, fields in _rows(lines, start):
+        entries += _numbers(path, number, fields)
+        if numbers and len(fields) != width:
+            raise InputError(
+                f"{path}, line {number}: this row has {len(fields)} columns, "
+                f"but line {numbers[-1]} has {width}."
+            )
+        width = len(fields)
+        numbers.append(number)
+    return np.array(entries).reshape(-1, width), np.array(numbers)
 
 
 def _fields(line: str) -> list[str]:
@@ -151,13 +179,16 @@ def _looks_like_data(fields: list[str]) -> bool:
     return numbers == len(fields) - 1 and any("." in field for field in fields)
 
 
-def _refuse_entry(path: PathLike, line: int, fields: list[str]) -> None:
+def _numbers(path: PathLike, line: int, fields: list[str]) -> list[complex]:
+    values = []
     for column, field in enumerate(fields, start=1):
-        if (value := _number(field)) is None or not math.isfinite(abs(value)):
+        if (value := _number(field)) is None or not cmath.isfinite(value):
             raise InputError(
                 f"{path}, line {line}: column {column} is {field[:40]!r}, but it must be a "
                 "finite number."
             )
+        values.append(value)
+    return values
 
 
 def _split_complex(table: Table) -> Table:

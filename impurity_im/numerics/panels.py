@@ -10,24 +10,24 @@ from ..checks import Array
 
 ORDER = 8
 _MOMENTS = 12  # those past ORDER measure what a panel leaves out
-_NODES = legendre.leggauss(ORDER)[0]
+_NODES, _WEIGHTS = legendre.leggauss(ORDER)
 _AT_NODES = legendre.legvander(_NODES, ORDER - 1)
 _RULES = {points: legendre.leggauss(points) for points in (3, 14)}
-_TO_FINER = legendre.legvander(_RULES[14][0], ORDER - 1) @ np.linalg.inv(_AT_NODES)
+_GRADING = 2.1  # the most that a panel may be wider than its neighbour
 _MAX_PANELS = 600
 _MAX_LEVELS = 70
 
 
 @attrs.frozen(eq=False)
 class Panels:
-    """A function's projection on polynomials, given by its values at each panel's Gauss nodes.
+    """A function's projection on the polynomials of each panel.
 
     A projection keeps the integrals against smooth functions, so noise and jumps do not alias.
     """
 
     low: Array
     high: Array
-    values: Array  # (panels × ORDER, components)
+    coefficients: Array  # Legendre, of shape (panels, ORDER, components)
 
     @property
     def width(self) -> Array:
@@ -41,15 +41,26 @@ class Panels:
     def nodes(self) -> Array:
         return (self.center[:, None] + self.width[:, None] * _NODES / 2).ravel()
 
+    @property
+    def values(self) -> Array:
+        """At the `nodes`, of shape (panels × ORDER, components)."""
+        return (_AT_NODES @ self.coefficients).reshape(len(self.low) * ORDER, -1)
+
     def hilbert(self, z: Array) -> Array:
-        """∫ f(x) / (z − x) dx, for points at least 0.9 of each panel's width from its centre."""
-        nodes, weights = _RULES[14]
-        values = _TO_FINER @ self.values.reshape(len(self.low), ORDER, -1)
-        x, dx = (
-            self.center[:, None] + self.width[:, None] * nodes / 2,
-            self.width[:, None] * weights / 2,
-        )
-        return (dx.ravel() / (z[:, None] - x.ravel())) @ values.reshape(x.size, -1)
+        """∫ f(x) / (z − x) dx above the real axis: by Gauss's rule from afar, and exactly near."""
+        local = (z[:, None] - self.center) / (self.width / 2)
+        near = abs(local) < 3
+        cauchy = _WEIGHTS / (local[..., None] - _NODES)
+        cauchy[near] = 0
+        total = cauchy.reshape(len(z), -1) @ self.values
+        # ∫ P_n(x) / (z − x) dx = 2 Q_n(z), and Q_n obeys Legendre's recurrence.
+        (point, panel), w = np.nonzero(near), local[near]
+        q = [np.log(w + 1) - np.log(w - 1)]
+        q.append(w * q[0] - 2)
+        for n in range(1, ORDER - 1):
+            q.append(((2 * n + 1) * w * q[n] - n * q[n - 1]) / (n + 1))
+        np.add.at(total, point, np.einsum("nk,knc->kc", q, self.coefficients[panel]))
+        return total
 
 
 def resolve(
@@ -61,26 +72,34 @@ def resolve(
     """Split the panels between `edges` until each is good to `allowed(low, high)`.
 
     The function is integrated piece by piece between the sorted `knots`, so that a feature
-    which they mark is seen however wide the panel around it.
+    which they mark is seen however wide the panel around it. The panels shrink gradually towards
+    a jump, since a rational fit needs samples at every distance from it.
     """
     low, high = edges[:-1], edges[1:]
-    done: list[tuple[Array, Array, Array]] = []
-    for level in range(_MAX_LEVELS):
-        moments = _moments(function, low, high, knots)
-        excess = abs(moments[:, ORDER:]).max(axis=(1, 2)) / allowed(low, high)
-        split = (excess > 1) & (high - low > 1e-13 * np.maximum(abs(low), abs(high)))
-        room = _MAX_PANELS - len(low) - sum(len(part[0]) for part in done)
-        split[np.argsort(-excess)[max(room // 2, 0) if level < _MAX_LEVELS - 1 else 0 :]] = False
-        done.append((low[~split], high[~split], moments[~split, :ORDER]))
+    moments, is_halved = _moments(function, low, high, knots), np.zeros(len(low), bool)
+    for _ in range(_MAX_LEVELS):
+        width = high - low
+        excess = _roughness(moments) / allowed(low, high)
+        beside = np.pad(np.where(is_halved, width, np.inf), 1, constant_values=np.inf)
+        excess = np.maximum(excess, width / np.minimum(beside[:-2], beside[2:]) / _GRADING)
+        excess[width < 1e-13 * np.maximum(abs(low), abs(high))] = 0
+        split = excess > 1
+        split[np.argsort(-excess)[max(_MAX_PANELS - len(low), 0) // 2 :]] = False
         if not split.any():
             break
-        middle = (low[split] + high[split]) / 2
-        low = np.column_stack([low[split], middle]).ravel()
-        high = np.column_stack([middle, high[split]]).ravel()
-    low, high, moments = (np.concatenate(part) for part in zip(*done, strict=True))
-    order = np.argsort(low)
-    values = _AT_NODES @ moments[order]
-    return Panels(low[order], high[order], values.reshape(-1, values.shape[-1]))
+        edges = np.sort(np.r_[edges, (low + high)[split] / 2])
+        low, high, new = edges[:-1], edges[1:], np.repeat(split, 1 + split)
+        moments, is_halved = (np.repeat(x, 1 + split, axis=0) for x in (moments, is_halved | split))
+        moments[new] = _moments(function, low[new], high[new], knots)
+    return Panels(low, high, moments[:, :ORDER])
+
+
+def _roughness(moments: Array) -> Array:
+    """What each panel leaves out, or the step to its neighbour, which shows a jump on an edge."""
+    kept = moments[:, :ORDER]
+    starts, ends = np.einsum("n,knc->kc", (-1.0) ** np.arange(ORDER), kept), kept.sum(axis=1)
+    steps = np.pad(abs(starts[1:] - ends[:-1]).max(axis=1), 1) / 8
+    return np.maximum(abs(moments[:, ORDER:]).max(axis=(1, 2)), np.maximum(steps[:-1], steps[1:]))
 
 
 def _moments(function: Callable[[Array], Array], low: Array, high: Array, knots: Array) -> Array:
