@@ -5,7 +5,8 @@ from common import SMALL, panels, save
 
 import impurity_im as im
 
-channel, bath = im.anderson(U=8), im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100)
+channel = im.anderson(U=8)
+bath = im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100)
 times = np.arange(0, 5.01, 0.2)
 exact = im.Solver(channel, bath, tol=1e-2 if SMALL else 1e-4).quench((1, 0), times).density_matrix
 by_step, by_bond = panels(2)

@@ -5,7 +5,9 @@ from common import SMALL, panels, save
 
 import impurity_im as im
 
-U, omega, tol = 2.0, np.linspace(-6, 6, 1201), 5e-2 if SMALL else 2e-3
+U = 2.0
+omega = np.linspace(-6, 6, 1201)
+tol = 5e-2 if SMALL else 2e-3
 solver = im.DMFTSolver(gf_struct=[("up", 1), ("down", 1)], beta=20.0, omega=omega, tol=tol)
 delta = (omega - np.sqrt(omega - 1 + 0j) * np.sqrt(omega + 1 + 0j)) / 2
 for iteration in range(40):

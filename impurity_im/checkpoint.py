@@ -42,11 +42,9 @@ class Checkpoint:
         if self._path is not None:
             found = self._team.together(self._read)
             self._content = attrs.evolve(found, runs=self._team.gather(found.runs)[0])
-            if len(set(self._team.gather(found.writes))) > 1:  # killed between two ranks' writes
-                self._content.stages, self._content.writes = (
-                    {},
-                    max(self._team.gather(found.writes)),
-                )
+            writes = self._team.gather(found.writes)
+            if len(set(writes)) > 1:  # killed between two ranks' writes
+                self._content.stages, self._content.writes = {}, max(writes)
 
     def _read(self) -> _Content:
         if self._path is None or not self._path.exists():
@@ -70,23 +68,20 @@ class Checkpoint:
     ) -> Any:
         """The result of one truncation: the one on file, or else a new one.
 
-        Stored vectors mean something only in the same basis and on as many ranks, which
-        `fingerprint` tells.
+        `fingerprint` tells baths and bases apart. Stored vectors also need as many ranks.
         """
-        content, fingerprint = self._content, np.r_[fingerprint, self._team.size]
+        content = self._content
         for run in content.runs:
-            if same_description(run["truncation"], truncation):
+            if same_description(run["truncation"], truncation) and _same(run["basis"], fingerprint):
                 return attrs.evolve(run["result"], own_error=run["own_error"])
-        same = content.fingerprint.shape == fingerprint.shape and np.allclose(
-            content.fingerprint, fingerprint, rtol=1e-10, atol=0
-        )
+        same = _same(content.fingerprint, np.r_[fingerprint, self._team.size])
         if not all(self._team.gather(same) if self.is_active else [same]):
-            content.stages, content.fingerprint = {}, fingerprint
+            content.stages = {}
+            content.fingerprint = np.r_[fingerprint, self._team.size]
         result = measure()
         if self.is_active:
-            content.runs.append(
-                {"truncation": truncation, "result": result, "own_error": result._own_error}
-            )
+            run = {"truncation": truncation, "basis": fingerprint}
+            content.runs.append(run | {"result": result, "own_error": result._own_error})
             content.stages = {}
             if self._is_due():
                 self._write()
@@ -117,3 +112,7 @@ class Checkpoint:
     def remove(self) -> None:
         if self._path is not None:
             self._path.unlink(missing_ok=True)
+
+
+def _same(one: Array, other: Array) -> bool:
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-10, atol=1e-13)

@@ -25,6 +25,8 @@ _LAUNCHER_SIZES = (
     "SLURM_STEP_NUM_TASKS",
     "MV2_COMM_WORLD_SIZE",
 )
+_FAILED = 31847  # a message tag
+_PATIENCE = 15.0  # seconds that a failed rank waits for the others to fail too
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -100,14 +102,17 @@ class Team:
 
 class MPITeam(Team):
     def __init__(self, comm: Any, parent: "MPITeam | None" = None) -> None:
-        self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
+        self.comm = comm
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
         if parent is not None:
             self._share: int = parent._share
             self.ranks_on_node = parent.ranks_on_node
             self.rank_on_node = parent.rank_on_node
             return
         node = comm.Split_type(_mpi().COMM_TYPE_SHARED)
-        self.rank_on_node, self.ranks_on_node = node.Get_rank(), node.Get_size()
+        self.rank_on_node = node.Get_rank()
+        self.ranks_on_node = node.Get_size()
         rivals = sum(bool(cores & _cores()) for cores in node.allgather(_cores()))
         self._share = max(len(_cores()) // rivals, 1)
         node.Free()
@@ -179,7 +184,6 @@ class MPITeam(Team):
 
     def _meet_or_abort(self, error: Exception) -> None:
         """An error that all ranks meet is raised on all. One that the others miss ends the job."""
-
         if self.size == 1:
             return
         others = [rank for rank in range(self.size) if rank != self.rank]
@@ -197,10 +201,6 @@ class MPITeam(Team):
             time.sleep(1)  # the launcher drops output that is still on its way
             self.comm.Abort(1)
         _mpi().Request.waitall(notices)
-
-
-_FAILED = 31847  # a message tag
-_PATIENCE = 15.0  # seconds
 
 
 def _mpi() -> Any:

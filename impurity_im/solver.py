@@ -12,14 +12,15 @@ from .baths.base import Bath
 from .channels.base import (
     ImpurityChannel,
     Lindbladian,
+    checked_channel,
     conserved_charges,
-    is_driven,
+    constant_moment,
     lindbladian_at,
 )
 from .channels.drive import Drive
 from .channels.operators import MAX_FLAVOURS, Operator, as_operator, sparse_matrix
 from .checkpoint import Checkpoint
-from .checks import by
+from .checks import Array, by
 from .errors import InputError
 from .influence.balanced.builder import BalancedBuilder
 from .influence.base import Baths, Built, Influence, InfluenceBuilder
@@ -34,15 +35,6 @@ from .registry import component
 from .storage import PathLike, describe, same_description
 
 Source = Bath | Influence
-
-
-def checked_channel(value: Any, name: str) -> ImpurityChannel:
-    if not isinstance(value, ImpurityChannel):
-        hint = " Wrap an operator in HamiltonianChannel." if isinstance(value, Operator) else ""
-        raise InputError(
-            f"{name} is a {type(value).__name__}, but it must be an ImpurityChannel.{hint}"
-        )
-    return value
 
 
 def _baths(value: Any, name: str) -> Any:
@@ -129,11 +121,13 @@ class Solver:
         if isinstance(initial, SteadyState | ImpurityChannel):
             initial = self._earlier_channel(initial)
             start: Any = SteadyStateSearch(constant_moment(initial))
-            moments, samples = [*moments, start.moment], [*samples, start.moment]
+            moments = [*moments, start.moment]
+            samples = [*samples, start.moment]
         else:
             start = initial = initial_state(initial, self._flavours(moments))
         asked = {"task": "quench", "initial": initial, "times": times}
-        return self._refine(QuenchRun(channel, start, times), asked, moments, samples)
+        values = channel.fingerprint if isinstance(channel, Drive) else None
+        return self._refine(QuenchRun(channel, start, times), asked, moments, samples, values)
 
     def steady_state(self, method: str = "krylov") -> SteadyState:
         """The state that every quench ends in, by a Krylov method or by "power" iteration."""
@@ -163,7 +157,8 @@ class Solver:
 
     def relaxation(self, observable: Operator, initial: Any) -> Relaxation:
         """The slow modes of `observable` in the quench from the product state `initial`."""
-        moment, observable = constant_moment(self.channel), as_operator(observable, "observable")
+        moment = constant_moment(self.channel)
+        observable = as_operator(observable, "observable")
         flavours = self._flavours([moment])
         sparse_matrix(observable, flavours)
         run = RelaxationRun(SteadyStateSearch(moment), observable, initial_state(initial, flavours))
@@ -217,11 +212,13 @@ class Solver:
         asked: dict[str, Any],
         moments: Sequence[Lindbladian],
         samples: Sequence[Lindbladian] | None = None,
+        drive: Array | None = None,
         finish: Callable[[R, LinearMap], R] = lambda result, linear_map: result,
     ) -> R:
         """Run `measure` on ever finer maps, and `finish` on the last.
 
         `moments` hold every term of the channel, and `samples` its typical strengths.
+        With the values of a `drive`, they tell a checkpoint what a function's name cannot.
         """
         team, model = self._team, self._model() | describe(asked)
         last: list[LinearMap] = []
@@ -231,7 +228,7 @@ class Solver:
 
         def recorded(linear_map: LinearMap) -> R:
             truncation = linear_map.settings | {"tol": self.tol, "fit_error": linear_map.fit_error}
-            result: R = setting.checkpoint.run(
+            result: R = checkpoint.run(
                 truncation, linear_map.fingerprint, lambda: measure(linear_map)
             )
             last[:] = [linear_map]
@@ -243,16 +240,16 @@ class Solver:
             )
 
         with team.guard():
-            setting = self._setting(
-                moments, samples or moments, Checkpoint(self.checkpoint, model, team)
-            )
+            problem = model | {"moments": describe(moments), "drive": drive}
+            checkpoint = Checkpoint(self.checkpoint, problem, team)
+            setting = self._setting(moments, samples or moments, checkpoint)
             sources = [*self._sources] * (setting.flavours // len(self._sources))
             with memory.limited_to(setting.memory_limit):
                 runs = builder._refine(
                     Baths(sources, team, self._experience.built), setting, recorded
                 )
                 result = finish(best_of(runs, self.tol), last[0])
-        setting.checkpoint.remove()
+        checkpoint.remove()
         return result
 
     def _setting(
@@ -289,12 +286,3 @@ def share_influences(solvers: Sequence[Solver], team: Team) -> Built:
             alike = [x for x in solvers if (x.builder, x.tol) == (solver.builder, solver.tol)]
             Baths([source for x in alike for source in x._sources], team, built).influences(builder)
     return built
-
-
-def constant_moment(channel: ImpurityChannel) -> Lindbladian:
-    if is_driven(channel):
-        raise InputError(
-            "The channel depends on time, and a driven impurity has no steady state. "
-            "Use quench, or give the channel as constant operators."
-        )
-    return lindbladian_at(channel, 0.0)

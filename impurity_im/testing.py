@@ -108,7 +108,8 @@ class PropagatorContract:
         assert_allclose(self.subject.to_host(self.subject.xp.asarray(values)), values)
 
     def test_both_semigroup_builders_agree_with_numpy(self) -> None:
-        channel, bath = anderson(2.0, -0.6, 0.1, pair_loss=0.3), LorentzianBath(0.4, 1.5, beta=1.0)
+        channel = anderson(2.0, -0.6, 0.1, pair_loss=0.3)
+        bath = LorentzianBath(0.4, 1.5, beta=1.0)
         for builder in (BalancedBuilder(1e-4), ITEBDBuilder(0.2, 1e-7)):
             ours, theirs = (
                 Solver(channel, bath, builder=builder, propagator=x).greens_function()

@@ -12,7 +12,9 @@ from scipy.special import expit
 
 
 def annihilators(count):
-    lower, parity, one = np.array([[0.0, 1], [0, 0]]), np.diag([1.0, -1]), np.eye(2)
+    lower = np.array([[0.0, 1], [0, 0]])
+    parity = np.diag([1.0, -1])
+    one = np.eye(2)
     return [
         sp.csr_array(
             functools.reduce(sp.kron, [parity] * k + [lower] + [one] * (count - k - 1), sp.eye(1))
@@ -56,7 +58,8 @@ class DampedSites:
         return sp.csr_array(sp.kron(operator.matrix(self.n), sp.eye(self.extra)))
 
     def generator(self, odd=False):
-        one, parity = sp.eye(self.size), sp.diags((-1.0) ** np.bitwise_count(np.arange(self.size)))
+        one = sp.eye(self.size)
+        parity = sp.diags((-1.0) ** np.bitwise_count(np.arange(self.size)))
         h = self.h + self.lift(self.channel.hamiltonian_at(0.0))
         total = -1j * (sp.kron(h, one) - sp.kron(one, h.T))
         for jump in self.jumps + [self.lift(x) for x in self.channel.jumps_at(0.0)]:
@@ -71,10 +74,8 @@ class DampedSites:
         def lift(operator):
             return np.kron(operator.matrix(self.n), np.eye(self.extra))
 
-        rho, h = (
-            vector.reshape(self.size, -1),
-            self.h.toarray() + lift(self.channel.hamiltonian_at(time)),
-        )
+        rho = vector.reshape(self.size, -1)
+        h = self.h.toarray() + lift(self.channel.hamiltonian_at(time))
         change = -1j * (h @ rho - rho @ h)
         for jump in [x.toarray() for x in self.jumps] + [
             lift(x) for x in self.channel.jumps_at(time)

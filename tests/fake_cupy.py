@@ -64,7 +64,9 @@ for _name in ("add", "sub", "mul", "truediv", "matmul"):
 for _name in ("conj", "copy", "ravel", "reshape"):
     setattr(DeviceArray, _name, _lift(getattr(np.ndarray, _name)))
 
-zeros, zeros_like, vdot = _lift(np.zeros), _lift(np.zeros_like), _lift(np.vdot)
+zeros = _lift(np.zeros)
+zeros_like = _lift(np.zeros_like)
+vdot = _lift(np.vdot)
 
 
 def empty(shape, dtype):

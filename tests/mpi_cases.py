@@ -16,10 +16,8 @@ TIMES = np.array([0.0, 0.7, 2.0])
 
 def numbers():
     """Unequal flavours, so that baths are built, and rows of G run, on different ranks."""
-    hot, cold = (
-        im.LorentzianBath(0.3, 2, beta=1, mu=0.4),
-        im.SemicircularBath(2, 0.5, beta=8, mu=-0.2),
-    )
+    hot = im.LorentzianBath(0.3, 2, beta=1, mu=0.4)
+    cold = im.SemicircularBath(2, 0.5, beta=8, mu=-0.2)
     channel = im.anderson(1.5, -0.5, 0.1, pair_loss=0.2)
     solver = im.Solver(channel, [hot + cold, cold], tol=2e-2, comm=COMM)
     greens = solver.greens_function()
@@ -80,7 +78,8 @@ def lone_failure():
 
 def on_stand_in_gpus():
     sys.modules["cupy"] = fake_cupy
-    bath, channel = im.LorentzianBath(0.3, 2, beta=1), im.anderson(1.5, -0.5, 0.1)
+    bath = im.LorentzianBath(0.3, 2, beta=1)
+    channel = im.anderson(1.5, -0.5, 0.1)
     ours, theirs = (
         im.Solver(channel, bath, builder=im.BalancedBuilder(1e-4), **options).greens_function()
         for options in ({"propagator": "cupy", "comm": COMM}, {})
@@ -99,7 +98,8 @@ def share_of_state():
             kernels.threads_for = lambda size: sizes.append(size) or threads_for(size)
             return kernels
 
-    bath, builder = im.SemicircularBath(1, beta=10), im.BalancedBuilder(1e-2)
+    bath = im.SemicircularBath(1, beta=10)
+    builder = im.BalancedBuilder(1e-2)
     solver = im.Solver(
         im.kanamori(2, 1, 0.2), bath, builder=builder, propagator=Watching(), comm=COMM
     )

@@ -9,7 +9,8 @@ from impurity_im import c, c_dag, n
 
 def damped_sites(rng, unit, tol, kind):
     """Any U, with loss, on Lorentzian baths at β = 0."""
-    eps, hop = rng.uniform(-2, 1, 2), rng.choice([0, 0.4]) * np.exp(2j * np.pi * rng.random())
+    eps = rng.uniform(-2, 1, 2)
+    hop = rng.choice([0, 0.4]) * np.exp(2j * np.pi * rng.random())
     h = rng.uniform(-1, 4) * n(0) * n(1) + eps[0] * n(0) + eps[1] * n(1)
     h += hop * c_dag(0) * c(1) + np.conj(hop) * c_dag(1) * c(0)
     jumps = [
@@ -20,10 +21,8 @@ def damped_sites(rng, unit, tol, kind):
     channel = im.LindbladChannel(unit * h, jumps)
     leads = unit * rng.uniform([0.1, 0.5, -1], [1, 3, 1], (2, 3))
     solver = im.Solver(channel, [im.LorentzianBath(*lead, beta=0) for lead in leads], tol=tol)
-    model, times = (
-        exact.DampedSites(channel, [[(*lead, 0.5)] for lead in leads]),
-        np.linspace(0, 8, 17) / unit,
-    )
+    model = exact.DampedSites(channel, [[(*lead, 0.5)] for lead in leads])
+    times = np.linspace(0, 8, 17) / unit
     if kind == 0:
         result = solver.quench((1, 0), times)
         return abs(result.density_matrix - model.quench((1, 0), times)).max(), result.error
@@ -46,11 +45,10 @@ def free_levels(rng, unit, tol, kind):
             **thermal,
         ),
     ][rng.integers(3)]
-    eps, field = unit * rng.uniform(-0.25, 0.25), unit * rng.uniform(0, 0.1)
-    solver, times = (
-        im.Solver(im.anderson(0, eps, field), bath, tol=tol),
-        np.linspace(0, 30, 31) / unit,
-    )
+    eps = unit * rng.uniform(-0.25, 0.25)
+    field = unit * rng.uniform(0, 0.1)
+    solver = im.Solver(im.anderson(0, eps, field), bath, tol=tol)
+    times = np.linspace(0, 30, 31) / unit
     levels = exact.star(bath, -unit, unit, 300)
     (up, g_up), (down, g_down) = (
         exact.free_level(level, levels, start, times)

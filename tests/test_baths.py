@@ -53,7 +53,8 @@ def test_kernel_error_bounds_late_times_on_bands_with_jumps(seed):
         im.TabulatedBath(MESH[::80], height * random.random(6), **thermal),
         im.FlatBath(height, 1, **thermal),
     ][seed % 3]
-    kernel, ages = fit_kernel(bath, 1e-6), np.array([0.3, 1, 3, 10, 30, 100, 300])
+    kernel = fit_kernel(bath, 1e-6)
+    ages = np.array([0.3, 1, 3, 10, 30, 100, 300])
     times = ages / kernel.rate
     fitted = np.exp(-1j * np.outer(times, kernel.poles)) @ kernel.residues
     errors = abs(fitted - kernel_by_quadrature(bath, times)).max(axis=1) / kernel.rate**2
@@ -70,11 +71,13 @@ def test_spectral_densities_follow_their_formulas():
     )
 
 
-def test_noise_in_a_table_keeps_its_weight():
-    density = 0.1 * (1 - MESH**2) * (1 + 0.02 * np.random.default_rng(1).normal(size=len(MESH)))
-    kernel = fit_kernel(im.TabulatedBath(MESH, density, beta=10), 1e-5)
+@pytest.mark.parametrize("points", [401, 30_001])
+def test_noise_in_a_table_keeps_its_weight(points):
+    mesh = np.linspace(-1, 1, points)
+    density = 0.1 * (1.2 - mesh**2) * (1 + 0.02 * np.random.default_rng(1).normal(size=points))
+    kernel = fit_kernel(im.TabulatedBath(mesh, density, beta=10), 1e-5)
     z = np.array([0.3 + 0.2j])
-    assert_allclose(kernel.hybridization(z), np.trapezoid(density / (z - MESH), MESH), atol=1e-5)
+    assert_allclose(kernel.hybridization(z), np.trapezoid(density / (z - mesh), mesh), atol=1e-5)
 
 
 @attrs.frozen
@@ -89,7 +92,8 @@ class Peak(im.Bath):
 @pytest.mark.parametrize(("center", "width"), [(37.0, 0.01), (-2e4, 3.0), (3e-6, 1e-6)])
 @pytest.mark.parametrize("name", ["balanced", "itebd", "finite-mps"])
 def test_subclass_works_with_every_builder_wherever_its_features_lie(center, width, name):
-    bath, dt = Peak(center, width, beta=3 / width, mu=center + width / 3), 0.2 / width
+    bath = Peak(center, width, beta=3 / width, mu=center + width / 3)
+    dt = 0.2 / width
     builder = {
         "itebd": im.ITEBDBuilder(dt, 1e-10),
         "finite-mps": im.FiniteMPSBuilder(dt, 5, 1e-11),

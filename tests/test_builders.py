@@ -22,7 +22,8 @@ DRIVEN = im.LindbladChannel(
 )
 SITES = [(0.5, 1.2, 0.3), (0.3, 0.8, -0.2)]
 BATHS = [im.LorentzianBath(*site, beta=0) for site in SITES]
-ALL, SEMIGROUP = ("balanced", "itebd", "finite-mps"), ("balanced", "itebd")
+ALL = ("balanced", "itebd", "finite-mps")
+SEMIGROUP = ("balanced", "itebd")
 
 
 def sites(channel):
@@ -61,10 +62,8 @@ def test_quench_matches_damped_sites(name, channel):
 
 @pytest.mark.parametrize("name", ALL)
 def test_coherences_in_other_sectors_evolve(name):
-    channel, ket = (
-        im.HamiltonianChannel(HAMILTONIAN),
-        np.array([[0, 0.6, 0.8j, 0], [0.8, 0, 0, -0.6]]),
-    )
+    channel = im.HamiltonianChannel(HAMILTONIAN)
+    ket = np.array([[0, 0.6, 0.8j, 0], [0.8, 0, 0, -0.6]])
     initial = ket.T @ np.diag([0.7, 0.3]) @ ket.conj()
     expected = sites(channel).quench(initial, TIMES)
     check(
@@ -77,7 +76,8 @@ def test_coherences_in_other_sectors_evolve(name):
 
 @pytest.mark.parametrize("name", ALL)
 def test_free_level_on_a_band_matches_single_particle_dynamics(name):
-    bath, channel = im.FlatBath(0.4, 1.0, 2.0, beta=2.0, mu=0.3), im.HamiltonianChannel(1.5 * n(0))
+    bath = im.FlatBath(0.4, 1.0, 2.0, beta=2.0, mu=0.3)
+    channel = im.HamiltonianChannel(1.5 * n(0))
     expected, _ = exact.free_level(1.5, exact.star(bath, -12, 12), 0, TIMES)
     check(
         name,
@@ -140,7 +140,8 @@ SETTINGS = {"balanced": {"tol": 3e-4}, "itebd": {"builder": im.ITEBDBuilder(0.1,
 
 @pytest.mark.parametrize("name", SEMIGROUP)
 def test_free_greens_function_is_the_resolvent(name):
-    bath, omega = im.LorentzianBath(0.5, 1.5, 0.4, beta=2.0, mu=0.2), np.linspace(-4, 4, 41)
+    bath = im.LorentzianBath(0.5, 1.5, 0.4, beta=2.0, mu=0.2)
+    omega = np.linspace(-4, 4, 41)
     greens = im.Solver(im.anderson(0, 0.3, 0.2), bath, **SETTINGS[name]).greens_function()
     for z, values in (
         (omega, greens.retarded(omega)),
@@ -153,7 +154,8 @@ def test_free_greens_function_is_the_resolvent(name):
 
 @pytest.mark.parametrize("name", SEMIGROUP)
 def test_equilibrium_obeys_the_sum_rule_the_fluctuation_theorem_and_the_tail(name):
-    bath, omega = im.LorentzianBath(0.5, 1.5, 0.4, beta=2.0, mu=0.2), np.linspace(-30, 30, 3001)
+    bath = im.LorentzianBath(0.5, 1.5, 0.4, beta=2.0, mu=0.2)
+    omega = np.linspace(-30, 30, 3001)
     greens = im.Solver(im.anderson(1.5, -0.4, 0.2), bath, **SETTINGS[name]).greens_function()
     spectral, state = greens.spectral(omega), greens.steady_state
     assert_allclose(np.trapezoid(spectral, omega, axis=0), 1, atol=1e-3)
@@ -198,7 +200,8 @@ def test_times_need_not_be_sorted_or_on_a_grid(name):
 
 def test_itebd_follows_the_finite_mps_on_a_cold_bath_to_second_order():
     """The infinite past must leave the bath thermal; an empty past misses it at first order."""
-    bath, channel = im.FlatBath(1.0, 3.0, 2.0, beta=1.0, mu=0.5), im.HamiltonianChannel(-0.4 * n(0))
+    bath = im.FlatBath(1.0, 3.0, 2.0, beta=1.0, mu=0.5)
+    channel = im.HamiltonianChannel(-0.4 * n(0))
 
     def gap(dt):
         builders = im.ITEBDBuilder(dt, 1e-12), im.FiniteMPSBuilder(dt, round(0.4 / dt), 1e-14)

@@ -33,7 +33,8 @@ def test_loop_meets_ct_hyb(U, beta, expected):
 
 @pytest.mark.parametrize(("U", "beta", "expected"), CTHYB)
 def test_hand_written_loop_with_no_mixing_meets_ct_hyb(U, beta, expected):
-    solver, delta = im.DMFTSolver(gf_struct=SPINS, beta=beta, omega=OMEGA, tol=2e-3), DELTA
+    solver = im.DMFTSolver(gf_struct=SPINS, beta=beta, omega=OMEGA, tol=2e-3)
+    delta = DELTA
     for _ in range(30):
         result = solver.solve(
             Delta_w={"up": delta, "down": delta},
@@ -132,7 +133,8 @@ def test_both_block_layouts_number_flavours_as_kanamori_does():
 
 
 def test_two_free_orbitals_give_the_matrix_g():
-    omega, h = np.linspace(-60, 60, 6001), np.array([[0.2, 0.3j], [-0.3j, -0.4]])
+    omega = np.linspace(-60, 60, 6001)
+    h = np.array([[0.2, 0.3j], [-0.3j, -0.4]])
     delta = (0.5 / (omega + 1.5j))[:, None, None] * np.eye(2)
     result = im.DMFTSolver([("a", 2)], 1.0, omega, 2e-3).solve({"a": delta}, {"a": h}, 0)
     z = 1j * np.pi
@@ -217,7 +219,9 @@ im.dmft.run(im.dmft.BetheLattice(), im.anderson(1.5), beta=5, tol=3e-3, checkpoi
 
 
 def test_loop_killed_in_the_middle_of_a_write_resumes_to_the_same_answer(tmp_path):
-    path, options, lines = tmp_path / "loop.h5", {"beta": 5, "tol": 3e-3}, []
+    path = tmp_path / "loop.h5"
+    options = {"beta": 5, "tol": 3e-3}
+    lines = []
     assert (
         subprocess.run([sys.executable, "-c", KILLED, path], capture_output=True).returncode == -9
     )

@@ -63,7 +63,9 @@ def test_transient_currents_sum_to_dn_dt():
 
 
 def test_transient_current_of_each_lead_matches_damped_sites():
-    other, channel, times = (0.2, 2.0, -0.5), im.anderson(1.5, -0.8, 0.2), [0.3, 1.0, 2.5]
+    other = (0.2, 2.0, -0.5)
+    channel = im.anderson(1.5, -0.8, 0.2)
+    times = [0.3, 1.0, 2.5]
     model = exact.DampedSites(channel, [[(*SITE, 0.5)], [(*SITE, 0.5), (*other, 0.5)]])
     quench = im.Solver(channel, [BATH, BATH + im.LorentzianBath(*other, beta=0)], tol=1e-5).quench(
         (1, 0), times
@@ -74,7 +76,8 @@ def test_transient_current_of_each_lead_matches_damped_sites():
 
 def test_tabulated_occupation_equals_two_leads():
     omega = np.linspace(-1, 1, 801)
-    density, channel = 0.1 * (1 - omega**2), im.anderson(0.6, -0.2, 0.05)
+    density = 0.1 * (1 - omega**2)
+    channel = im.anderson(0.6, -0.2, 0.05)
     leads = sum(im.TabulatedBath(omega, density / 2, beta=5, mu=mu) for mu in (0.4, -0.2))
     table = im.TabulatedBath(
         omega, density, (exact.fermi(omega, 5, 0.4) + exact.fermi(omega, 5, -0.2)) / 2
@@ -90,7 +93,8 @@ def test_huge_loss_rate_is_right_and_takes_few_products(monkeypatch):
 
     sweep_rows, calls = Kernels.sweep_rows, []
     monkeypatch.setattr(Kernels, "sweep_rows", lambda *args: calls.append(0) or sweep_rows(*args))
-    channel, times = im.anderson(1.0, -1.5, 0.2, pair_loss=500), [0.002, 1.0, 10.0]
+    channel = im.anderson(1.0, -1.5, 0.2, pair_loss=500)
+    times = [0.002, 1.0, 10.0]
     quench = im.Solver(channel, BATH, builder=im.BalancedBuilder(1e-9)).quench((1, 1), times)
     assert_allclose(quench.density_matrix, sites(channel).quench((1, 1), times), atol=1e-5)
     assert len(calls) < 500 * 10 / 4  # an explicit step would need several for each 1 / rate
@@ -145,7 +149,8 @@ def test_subclass_that_depends_on_time_is_driven_without_saying_so():
 )
 def test_modes_are_eigenvalues_of_the_damped_site_lindbladian(options, atol):
     channel, site = im.anderson(3.0, -1.2, 0.8), (0.1, 1.2, 0.3)
-    model, observable = exact.DampedSites(channel, [[(*site, 0.5)]] * 2), n(0) + c_dag(0) * c(1)
+    model = exact.DampedSites(channel, [[(*site, 0.5)]] * 2)
+    observable = n(0) + c_dag(0) * c(1)
     ket = np.array([0, 0.6, 0.8, 0])
     modes = im.Solver(channel, im.LorentzianBath(*site, beta=0), **options).relaxation(
         observable, np.outer(ket, ket)

@@ -20,10 +20,8 @@ SEEDS = st.integers(0, 10**6)
 def test_faber_series_is_the_exponential_even_from_too_small_an_ellipse(seed, stiffness, shortfall):
     rng = np.random.default_rng(seed)
     values = -stiffness * rng.random(12) ** 4 + 1j * rng.uniform(-5, 9, 12)
-    matrix, start = (
-        np.diag(values) + np.triu(rng.normal(size=(12, 12)), 1) / 10,
-        rng.normal(size=12) + 0j,
-    )
+    matrix = np.diag(values) + np.triu(rng.normal(size=(12, 12)), 1) / 10
+    start = rng.normal(size=12) + 0j
 
     def recurrence(x, y, scale, shift, keep, total, weight):
         y[:] = scale * (matrix @ x - shift * x) + keep * y
@@ -70,7 +68,8 @@ def test_block_svd_discards_no_more_than_allowed_and_no_less(seed, partial):
 
 @given(st.lists(st.lists(st.integers(-3, 3), min_size=4, max_size=4), max_size=4), SEEDS)
 def test_lattice_label_is_constant_on_a_coset(vectors, seed):
-    rng, lattice = np.random.default_rng(seed), Lattice.spanned_by(vectors)
+    rng = np.random.default_rng(seed)
+    lattice = Lattice.spanned_by(vectors)
     point = rng.integers(-5, 5, 4)
     assert lattice.label(point) == lattice.label(
         point + sum(rng.integers(-3, 4) * np.array(v) for v in vectors)

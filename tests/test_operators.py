@@ -24,10 +24,8 @@ def both(terms):
     for value, word in terms:
         term, product = value, value * np.eye(8)
         for creates, a in word:
-            term, product = (
-                term * (im.c_dag if creates else im.c)(a),
-                product @ (D[a].T if creates else D[a]),
-            )
+            term = term * (im.c_dag if creates else im.c)(a)
+            product = product @ (D[a].T if creates else D[a])
         operator, matrix = operator + term, matrix + product
     return operator, matrix
 
@@ -51,7 +49,8 @@ def test_printed_operator_reads_back(terms):
 def test_superfermion_generator_is_the_lindblad_equation_on_even_states(first, second):
     h, x = both([(v, w[: len(w) // 2 * 2]) for v, w in first])
     jump, y = both([(v, [*w[: len(w) // 2 * 2], (False, 1)]) for v, w in second])
-    space, rho = superspace(3), np.diag(np.arange(8.0)) + (D[0].T @ D[2]) * 1j
+    space = superspace(3)
+    rho = np.diag(np.arange(8.0)) + (D[0].T @ D[2]) * 1j
     x, rate = x + x.conj().T, y.conj().T @ y
     change = space.generator(Lindbladian.checked(h + h.dagger(), [jump])) @ space.vector(rho)
     expected = -1j * (x @ rho - rho @ x) + y @ rho @ y.conj().T - (rate @ rho + rho @ rate) / 2

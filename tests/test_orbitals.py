@@ -38,11 +38,10 @@ def test_two_orbital_quench_matches_exact_diagonalisation(channel, initial):
 
 
 def test_three_orbital_quench_matches_exact_diagonalisation():
-    channel, none = (
-        im.kanamori(3, 2.0, 0.3, eps=[-3.0, -3.4, -2.5]),
-        im.DiscreteBath([], [], beta=1),
-    )
-    baths, initial = [LEVELS[0], none, none, LEVELS[2], LEVELS[3], none], (1, 0, 0, 1, 1, 1)
+    channel = im.kanamori(3, 2.0, 0.3, eps=[-3.0, -3.4, -2.5])
+    none = im.DiscreteBath([], [], beta=1)
+    baths = [LEVELS[0], none, none, LEVELS[2], LEVELS[3], none]
+    initial = (1, 0, 0, 1, 1, 1)
     expected = exact.discrete_quench(channel.hamiltonian, baths, initial, [1.5])
     assert_allclose(
         im.Solver(channel, baths, tol=1e-4).quench(initial, [1.5]).density_matrix,
@@ -66,10 +65,8 @@ def test_whole_matrix_g_of_free_orbitals_with_complex_hopping():
     channel = im.HamiltonianChannel(
         sum(h[a, b] * c_dag(a) * c(b) for a in range(3) for b in range(3))
     )
-    greens, omega = (
-        im.Solver(channel, im.LorentzianBath(0.5, 1.5, beta=1.0)).greens_function(),
-        np.linspace(-2, 2, 9),
-    )
+    greens = im.Solver(channel, im.LorentzianBath(0.5, 1.5, beta=1.0)).greens_function()
+    omega = np.linspace(-2, 2, 9)
     expected = np.linalg.inv((omega - 0.75 / (omega + 1.5j))[:, None, None] * np.eye(3) - h)
     assert_allclose(greens.retarded(omega), expected, atol=3e-3)
     lesser = exact.fermi(omega, 1.0)[:, None, None] * (expected.conj().swapaxes(1, 2) - expected)

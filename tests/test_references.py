@@ -75,10 +75,8 @@ def test_itebd_confirms_the_spectrum_under_pair_loss():
 
 def test_two_orbitals_match_ct_hyb():
     """At a loose tol; examples/benchmarks/orbitals.py runs tol = 2e-3."""
-    channel, bath = (
-        im.kanamori(2, 1.0, 0.2, density_density=True),
-        im.SemicircularBath(1.0, beta=10.0),
-    )
+    channel = im.kanamori(2, 1.0, 0.2, density_density=True)
+    bath = im.SemicircularBath(1.0, beta=10.0)
     greens = im.Solver(channel, bath, tol=2e-2).greens_function()
     pairs = [greens.steady_state.expect(n(0) * n(b)) for b in (1, 2, 3)]
     assert_allclose(pairs, [0.16625, 0.26523, 0.20788], atol=3e-3)

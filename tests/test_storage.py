@@ -1,5 +1,6 @@
 """The project's own files, and checkpoints of a solve."""
 
+import shutil
 from pathlib import Path
 
 import exact
@@ -10,11 +11,14 @@ from numpy.testing import assert_allclose
 
 import impurity_im as im
 from impurity_im import checkpoint, n, storage
+from impurity_im.measure.results import Sweep
 from impurity_im.propagators.base import Kernels
 
 STORED = Path(__file__).parent / "data" / "format-1"
-SITE, CHANNEL = (0.4, 1.5, 0.3), im.anderson(1.5, -0.4, 0.2, pair_loss=0.3)
-BATH, MODEL = im.LorentzianBath(*SITE, beta=0), exact.DampedSites(CHANNEL, [[(*SITE, 0.5)]] * 2)
+SITE = (0.4, 1.5, 0.3)
+CHANNEL = im.anderson(1.5, -0.4, 0.2, pair_loss=0.3)
+BATH = im.LorentzianBath(*SITE, beta=0)
+MODEL = exact.DampedSites(CHANNEL, [[(*SITE, 0.5)]] * 2)
 OMEGA = np.linspace(-3, 3, 31)
 
 
@@ -89,7 +93,8 @@ def test_results_load_whole(folder):
 
 
 def test_cut_foreign_newer_and_missing_files_get_clear_errors(tmp_path):
-    path, whole = tmp_path / "file.h5", (STORED / "quench.h5").read_bytes()
+    path = tmp_path / "file.h5"
+    whole = (STORED / "quench.h5").read_bytes()
 
     def refused(message):
         with pytest.raises(im.InputError, match=message):
@@ -156,6 +161,61 @@ def test_interrupted_solve_resumes_where_it_stopped(tmp_path, monkeypatch, task)
     assert not list(tmp_path.iterdir())
 
 
+def test_checkpoint_of_another_drive_with_the_same_name_is_refused(tmp_path, monkeypatch):
+    def solve(frequency):
+        channel = im.HamiltonianChannel(lambda t: np.sin(frequency * t) * n(0))
+        return im.Solver(channel, BATH, tol=0.02, checkpoint=tmp_path / "saved.h5").quench([1], [2])
+
+    monkeypatch.setattr(checkpoint, "INTERVAL", 0)
+    monkeypatch.setattr(checkpoint.Checkpoint, "remove", lambda self: None)
+    solve(1.0)
+    with pytest.raises(im.InputError, match="not a checkpoint of this problem"):
+        solve(2.0)
+
+
+def test_stored_checkpoints_resume(tmp_path):
+    for name in ("solver-checkpoint.h5", "dmft-checkpoint.h5"):
+        shutil.copy(STORED / name, tmp_path)
+    assert im.load(tmp_path / "solver-checkpoint.h5").runs
+    assert_allclose(
+        resumable_solve(tmp_path).density_matrix, MODEL.reduced(MODEL.steady), atol=1e-2
+    )
+    loop = resumable_loop(tmp_path, 50)
+    assert loop.converged
+    assert loop.changes[0] == im.load(STORED / "dmft-checkpoint.h5").changes[0]
+
+
+def test_stored_sweep_loads_whole():
+    sweep = im.load(STORED / "sweep.h5")
+    assert sweep.parameters == {"channel.U": [1.5]}
+    assert_allclose(sweep.results[0].density_matrix, MODEL.reduced(MODEL.steady), atol=1e-4)
+
+
+def resumable_solve(folder):
+    return im.Solver(
+        CHANNEL, BATH, tol=1e-2, checkpoint=folder / "solver-checkpoint.h5"
+    ).steady_state()
+
+
+def resumable_loop(folder, iterations):
+    return im.dmft.run(
+        im.dmft.BetheLattice(),
+        im.anderson(1.0),
+        beta=2,
+        tol=0.01,
+        omega=OMEGA,
+        max_iterations=iterations,
+        checkpoint=folder / "dmft-checkpoint.h5",
+    )
+
+
 if __name__ == "__main__":
-    for name, item in everything().items():
-        item.save(STORED.with_name(f"format-{storage.FORMAT_VERSION}") / f"{name}.h5")
+    target, items = STORED.with_name(f"format-{storage.FORMAT_VERSION}"), everything()
+    items["sweep"] = Sweep({"channel.U": [1.5]}, [items["steady-state"]])
+    for name, item in items.items():
+        if not (target / f"{name}.h5").exists():  # a stored sample never changes
+            item.save(target / f"{name}.h5")
+    if not (target / "solver-checkpoint.h5").exists():
+        checkpoint.INTERVAL, checkpoint.Checkpoint.remove = 0, lambda self: None
+        resumable_solve(target)
+        resumable_loop(target, 2)

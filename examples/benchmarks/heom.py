@@ -11,7 +11,12 @@ from tools import SMALL, panels, resident, row, save, timed
 import impurity_im as im
 from impurity_im import n
 
-U, EPS, GAMMA, WIDTH, BETA, MUS = 2.0, -0.6, 0.25, 5.0, 2.0, (0.5, -0.5)
+U = 2.0
+EPS = -0.6
+GAMMA = 0.25
+WIDTH = 5.0
+BETA = 2.0
+MUS = (0.5, -0.5)
 
 
 def ours(tol):

@@ -6,7 +6,8 @@ from tools import SMALL, resident, timed
 
 import impurity_im as im
 
-bath, size = im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100), 16 * (30 if SMALL else 305)
+bath = im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100)
+size = 16 * (30 if SMALL else 305)
 build, influence = timed(lambda: im.ITEBDBuilder(0.025, 1e-8 if SMALL else 1e-11).build(bath))
 print(f"Build, χ = {influence.bond_dimension}: {build:.1f} s, {resident():.0f} MB")
 matrix = np.random.default_rng(0).normal(size=(size, 2 * size)).view(complex)

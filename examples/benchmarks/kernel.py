@@ -11,7 +11,8 @@ from impurity_im.influence.balanced.map import BalancedSector
 from impurity_im.propagators.layout import BASE, DEPTH, HIGH, LANES, LOW
 
 side = 300 if SMALL else 1500
-matrix, source = np.ones((side, side), complex), np.ones(side**2 * 40)
+matrix = np.ones((side, side), complex)
+source = np.ones(side**2 * 40)
 target = source.copy()
 flops = 8 * side**3 / timed(lambda: matrix @ matrix, repeats=5)[0]
 bandwidth = 2 * source.nbytes / timed(lambda: np.copyto(target, source), repeats=5)[0]
@@ -23,7 +24,9 @@ print(
 
 def measure(sector, vector, times, probe):
     """Stands in for the time evolution of one quench."""
-    x, stairs, product = sector.noise(), sector._stairs, sector.recurrence()
+    x = sector.noise()
+    stairs = sector._stairs
+    product = sector.recurrence()
     y, total = 0 * x, 0 * x
     seconds = timed(lambda: product(x, y, 1.0, 0j, 0.5, total, 1j), repeats=20)[0]
     rows, columns = stairs.sweeps(False)
@@ -60,8 +63,6 @@ row(
     "Of the copy rate",
 )
 for orbitals, cut in [(1, 1e-4)] if SMALL else [(1, 1e-6), (2, 3e-5), (3, 1e-3)]:
-    channel, bath = (
-        im.kanamori(orbitals, 0.8, 0.15, density_density=True),
-        im.SemicircularBath(1.0, beta=10.0),
-    )
+    channel = im.kanamori(orbitals, 0.8, 0.15, density_density=True)
+    bath = im.SemicircularBath(1.0, beta=10.0)
     im.Solver(channel, bath, builder=im.BalancedBuilder(cut)).quench((1, 0) * orbitals, [0.1])

@@ -9,7 +9,8 @@ from tools import SMALL, allocated, panels, row, save, timed
 
 import impurity_im as im
 
-BATH, TIMES = im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100), np.linspace(0, 10, 21)
+BATH = im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100)
+TIMES = np.linspace(0, 10, 21)
 
 
 def quench(builder, stretch=1):

@@ -18,7 +18,8 @@ def on_each_rank(model):
 
     def quench(cut):
         channel = im.kanamori(2, 1.0, 0.2, density_density=model != "Kanamori")
-        bath, builder = im.SemicircularBath(1.0, beta=10.0), im.BalancedBuilder(cut)
+        bath = im.SemicircularBath(1.0, beta=10.0)
+        builder = im.BalancedBuilder(cut)
         solver = im.Solver(channel, bath, builder=builder, comm=MPI.COMM_WORLD)
         return solver.quench((1, 0, 0, 1), [5.0])
 
@@ -49,5 +50,6 @@ else:
         "Share on two",
     )
     for model in MODELS[: 1 if SMALL else 2]:
-        (size, slow, large), (_, fast, small) = launch(1, model), launch(2, model)
+        (size, slow, large) = launch(1, model)
+        (_, fast, small) = launch(2, model)
         row(model, int(size), slow, fast, slow / fast, round(large), small / large)

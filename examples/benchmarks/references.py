@@ -6,7 +6,8 @@ from tools import SMALL, row
 import impurity_im as im
 from impurity_im import n
 
-FLAT, DOUBLE = im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100), n(0) * n(1)
+FLAT = im.FlatBath(gamma=1, cutoff=10, sharpness=10, beta=100)
+DOUBLE = n(0) * n(1)
 TOL = 5e-2 if SMALL else 3e-4
 
 

@@ -55,8 +55,20 @@ class Kernel(Record):
         """The energy about which the bath acts: its Fermi level, or else the middle of J."""
         if (steps := self.mu[self.beta > 0]).size:
             return float(steps.mean())
-        weights = abs(self.residues.sum(axis=1))
-        return float(weights @ self.poles.real / (weights.sum() or 1))
+        weights = self.residues.sum(axis=1)
+        if not weights.any():
+            return 0.0
+
+        def excess_above(x: float) -> float:
+            """Of J, broadened so that the fit's own details drop out."""
+            phases = np.log((x + 1j * self.rate - self.poles) / self.rate) - 0.5j * np.pi
+            return float((weights @ phases).imag)
+
+        low, high = self.poles.real.min() - self.rate, self.poles.real.max() + self.rate
+        for _ in range(60):
+            middle = (low + high) / 2
+            low, high = (middle, high) if excess_above(middle) > 0 else (low, middle)
+        return float(middle)
 
     def hybridization(self, z: Array) -> Array:
         """Δ(z) in the upper half plane."""
@@ -89,7 +101,8 @@ def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
     """Poles, residues, rate and error of one lead."""
     if isinstance(lead, DiscreteBath):
         energies, level = np.unique(lead.energies, return_inverse=True)
-        weight, filling = np.bincount(level, abs(lead.couplings) ** 2), lead._filling(energies)
+        weight = np.bincount(level, abs(lead.couplings) ** 2)
+        filling = lead._filling(energies)
         residues = weight[:, None] * np.column_stack([1 - filling, filling])
         return energies + 0j, residues + 0j, math.sqrt(weight.sum()), 0.0
     layout = survey(lead, tolerance)
@@ -103,7 +116,8 @@ def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
         # Noise keeps the pointwise residual high long after the error in time is small.
         if fit.residual > next_check and len(fit.support) < max(first_check, 1.2 * last_check):
             continue
-        next_check, last_check = min(next_check, fit.residual) / 3, len(fit.support)
+        next_check = min(next_check, fit.residual) / 3
+        last_check = len(fit.support)
         trial = samples.with_poles(fit.poles())
         if trial[0] > best[0] / 2 and last_check >= 40:
             # Once rounding stalls AAA, two sets of poles together do better than either.
@@ -135,12 +149,13 @@ class _Samples:
     @classmethod
     def of(cls, lead: Bath, layout: Survey, tolerance: float) -> "_Samples":
         unit = layout.rate
-        has_step = bool(lead.beta) and abs(lead.mu - layout.center) < layout.reach
+        has_step = lead._fermi_parameters()[0] > 0 and abs(lead.mu - layout.center) < layout.reach
         origin = lead.mu if has_step else layout.center
 
         def densities(x: Array) -> Array:
             omega = origin + unit * x
-            density, filling = checked_density(lead, omega) / unit, lead._filling(omega)
+            density = checked_density(lead, omega) / unit
+            filling = lead._filling(omega)
             return np.column_stack([density * (1 - filling), density * filling])
 
         def resolution(x: Array) -> Array:
@@ -159,7 +174,8 @@ class _Samples:
         knots = (layout.knots - origin) / unit
         panels = resolve(densities, edges, knots, lambda a, b: tolerance / importance(a, b))
 
-        x, weights = panels.nodes, np.repeat(importance(panels.low, panels.high), ORDER)
+        x = panels.nodes
+        weights = np.repeat(importance(panels.low, panels.high), ORDER)
         probes = _probes(x, resolution(x), np.repeat(panels.width, ORDER) / 3)
         emphasis = np.minimum(probes.imag / resolution(probes.real), 1) ** 2
         transforms = emphasis[:, None] * panels.hilbert(probes)

@@ -5,11 +5,22 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import attrs
+import numpy as np
 
-from ..checks import by
+from ..checks import Array
 from ..errors import InputError
 from ..numerics.lattice import Lattice
-from .operators import Operator, as_operator, charges_of, is_hermitian, parities_of, size_of
+from .operators import (
+    ANNIHILATE,
+    CREATE,
+    Operator,
+    as_operator,
+    charges_of,
+    is_hermitian,
+    parities_of,
+    size_of,
+    terms_of,
+)
 
 OperatorOfTime: TypeAlias = Operator | Callable[[float], Operator]
 
@@ -54,6 +65,14 @@ class Lindbladian:
     def is_closed(self) -> bool:
         return not any(size_of(jump) for jump in self.jumps)
 
+    def one_body(self, flavours: int) -> Array:
+        """The matrix h of the Hamiltonian's terms h_ab c†_a c_b."""
+        levels = np.zeros((flavours, flavours), complex)
+        for word, value in terms_of(self.hamiltonian).items():
+            if [kind for kind, _ in word] == [CREATE, ANNIHILATE]:
+                levels[word[0][1], word[1][1]] = value
+        return levels
+
     def transfers(self, flavours: int) -> set[tuple[int, ...]]:
         """The changes that it can make to each flavour's ket number minus bra number."""
         found = set(charges_of(self.hamiltonian, flavours))
@@ -90,6 +109,15 @@ class ImpurityChannel(abc.ABC):
         return None
 
 
+def checked_channel(value: Any, name: str) -> ImpurityChannel:
+    if not isinstance(value, ImpurityChannel):
+        hint = " Wrap an operator in HamiltonianChannel." if isinstance(value, Operator) else ""
+        raise InputError(
+            f"{name} is a {type(value).__name__}, but it must be an ImpurityChannel.{hint}"
+        )
+    return value
+
+
 def lindbladian_at(channel: ImpurityChannel, time: float) -> Lindbladian:
     when = f" at t = {time:g}" if channel.driven is not False else ""
     return Lindbladian.checked(channel.hamiltonian_at(time), channel.jumps_at(time), when)
@@ -100,6 +128,15 @@ def is_driven(channel: ImpurityChannel) -> bool:
         return channel.driven
     start = lindbladian_at(channel, 0.0)
     return any(lindbladian_at(channel, 1.1**k) != start for k in range(-150, 150))
+
+
+def constant_moment(channel: ImpurityChannel) -> Lindbladian:
+    if is_driven(channel):
+        raise InputError(
+            "The channel depends on time, and a driven impurity has no steady state. "
+            "Use quench, or give the channel as constant operators."
+        )
+    return lindbladian_at(channel, 0.0)
 
 
 def _at(value: Any, time: float) -> Any:

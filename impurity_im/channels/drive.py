@@ -43,8 +43,14 @@ class Drive:
         self.samples = [lindbladian_at(channel, self._scan[k]) for k in chosen]
         self.extremes = self._scanned[chosen]
 
+    @property
+    def fingerprint(self) -> Array:
+        """The coefficients along the scan, which tell one drive from another."""
+        return self._scanned
+
     def _evaluate(self, time: float) -> dict[int, complex]:
-        moment, known = lindbladian_at(self._channel, time), len(self._column)
+        moment = lindbladian_at(self._channel, time)
+        known = len(self._column)
         terms: dict[tuple[Word, ...], complex] = {
             (word,): value for word, value in terms_of(moment.hamiltonian).items() if word
         }

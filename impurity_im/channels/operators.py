@@ -108,7 +108,8 @@ class Operator:
         """As a job file would give it."""
         terms = []
         for word in sorted(self._terms, key=lambda word: (len(word), word)):
-            value, flavours = self._terms[word], [a for _, a in word[: len(word) // 2]]
+            value = self._terms[word]
+            flavours = [a for _, a in word[: len(word) // 2]]
             factors = [f"{'c' if kind else 'c_dag'}({a})" for kind, a in word]
             if word == tuple((kind, a) for kind in (CREATE, ANNIHILATE) for a in flavours):
                 factors = [f"n({a})" for a in flavours]

@@ -70,7 +70,8 @@ class Superspace:
         Odd A and B take the sign of the impurity's parity. That makes the term an even operator
         in the modes, which commutes with those of the baths.
         """
-        a, one = sparse_matrix(first, self.flavours), sp.eye_array(2**self.flavours)
+        a = sparse_matrix(first, self.flavours)
+        one = sp.eye_array(2**self.flavours)
         if second is None:
             return -1j * (self.sandwich(a, one) - self.sandwich(one, a))
         b_dagger = sparse_matrix(second, self.flavours).conj().T

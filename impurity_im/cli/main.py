@@ -1,26 +1,19 @@
 """The command `impurity-im`."""
 
 import argparse
-import contextlib
-import logging
 import os
 import sys
 import time
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from tqdm import tqdm
 
 from ..errors import ConvergenceError, InputError, MemoryLimitError
 from ..parallel import Team, launched_team
-from ..progress import LOGGER
 from ..registry import KINDS, registry
 from ..version import __version__
+from .display import display
 from .job import read_job
-from .output import as_text, reports_of, summary, write_output
+from .output import printed, reports_of, write_output
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -59,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.command == "plugins":
             return _plugins()
         team = launched_team()
-        with _display(team.rank == 0, options.quiet), team.guard():
+        with display(team.rank == 0, options.quiet), team.guard():
             _run(options.job, options.output or Path("results", options.job.stem), team)
     except (InputError, ConvergenceError, MemoryLimitError) as error:
         if team.rank == 0:
@@ -72,24 +65,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(path: Path, folder: Path, team: Team) -> None:
-    start, job = time.perf_counter(), team.together(lambda: read_job(path))
+    start = time.perf_counter()
+    job = team.together(lambda: read_job(path))
     team.on_first(lambda: _require_writable(folder))
     results = job.run(team, folder)
 
     def finish() -> None:
         reports = reports_of(job, results)
-        if job.parameters:
-            print(as_text(summary(job, reports), digits=6), end="")
-        else:
-            for name, value in reports[0].numbers.items():
-                shown = (
-                    value
-                    if isinstance(value, bool)
-                    else f"{value:.2g}"
-                    if name == "error"
-                    else f"{value:.6g}"
-                )
-                print(f"{name:<24}{'not estimated' if np.isnan(value) else shown}")
+        print(printed(job, reports), end="")
         names = write_output(job, results, reports, folder)
         for checkpoint, result in zip(job.checkpoints(folder), results, strict=True):
             if getattr(result, "converged", True):
@@ -119,53 +102,3 @@ def _plugins() -> int:
     for message in found.duplicates.values():
         print(f"error: {message}", file=sys.stderr)
     return 2 if found.duplicates else 0
-
-
-class _Progress(logging.Handler):
-    """Notes as lines, and ticks as a bar where there is a terminal."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._bar: Any = None
-        self._label = ""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        label, done, total = getattr(record, "tick", ("", 0, None))
-        if label != self._label:
-            self.close_bar()
-        if not label:
-            print(record.getMessage(), file=sys.stderr, flush=True)
-            return
-        if self._bar is None:
-            self._bar, self._label = (
-                tqdm(desc=label, total=total, leave=False, disable=None, unit=""),
-                label,
-            )
-        self._bar.update(round(done) - self._bar.n)
-
-    def close_bar(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        self._bar, self._label = None, ""
-
-
-@contextlib.contextmanager
-def _display(speaks: bool, quiet: bool) -> Iterator[None]:
-    handler, level = _Progress(), LOGGER.level
-
-    def show(message: Any, *details: Any, **more: Any) -> None:
-        handler.close_bar()
-        if speaks:
-            print(f"warning: {message}", file=sys.stderr)
-
-    if speaks and not quiet:
-        LOGGER.addHandler(handler)
-        LOGGER.setLevel(logging.DEBUG)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show
-            yield
-    finally:
-        handler.close_bar()
-        LOGGER.removeHandler(handler)
-        LOGGER.setLevel(level)

@@ -149,10 +149,8 @@ class SpectrumTask(Task):
             numbers |= {
                 f"Im G(iω₀)[{a}]": x.imag for a, x in enumerate(np.diagonal(result.matsubara(1)[0]))
             }
-        spectral, sigma = (
-            result.spectral(self.omega),
-            np.einsum("wii->wi", result.self_energy(self.omega)),
-        )
+        spectral = result.spectral(self.omega)
+        sigma = np.einsum("wii->wi", result.self_energy(self.omega))
         curves = {"ω": self.omega}
         for name, values in (("A", spectral), ("ReΣ", sigma.real), ("ImΣ", sigma.imag)):
             curves |= {f"{name}[{a}]": column for a, column in enumerate(values.T)}

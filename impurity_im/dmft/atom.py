@@ -8,7 +8,7 @@ import scipy.linalg as la
 from ..channels.base import Lindbladian
 from ..channels.operators import c
 from ..checks import Array
-from ..measure.greens import GreensFunction, one_body
+from ..measure.greens import GreensFunction
 from ..measure.steady import SteadyState
 from ..numerics.exponentials import ExponentialSum
 
@@ -23,7 +23,8 @@ def atomic_greens_function(moment: Lindbladian, flavours: int, beta: float) -> G
     before, after = np.nonzero(
         (abs(d).max(axis=0) > 1e-9) & (population[:, None] + population > 1e-16)
     )
-    elements, poles = d[:, before, after].T, energies[after] - energies[before]
+    elements = d[:, before, after].T
+    poles = energies[after] - energies[before]
     weights = elements[:, :, None] * elements[:, None].conj()
     total = population[before] + population[after]
     factors = np.column_stack([-1j * total, 1j * population[after], -1j * total * poles])
@@ -39,7 +40,8 @@ def atomic_greens_function(moment: Lindbladian, flavours: int, beta: float) -> G
         rate=0.0,
         error=0.0,
     )
-    functions, levels = ExponentialSum(poles, amplitudes), one_body(moment, flavours)
+    functions = ExponentialSum(poles, amplitudes)
+    levels = moment.one_body(flavours)
     return GreensFunction(
         steady_state=steady, functions=functions, levels=levels, beta=beta, mu=0.0, error=0.0
     )
@@ -48,7 +50,8 @@ def atomic_greens_function(moment: Lindbladian, flavours: int, beta: float) -> G
 def on_mesh(greens: GreensFunction, omega: Array) -> Array:
     """The atom's G, with each δ peak shared between the two mesh points around it."""
     points, place = np.unique(omega, return_inverse=True)
-    poles, weights = greens._functions.poles.real, 1j * greens._functions.amplitudes[:, 0]
+    poles = greens._functions.poles.real
+    weights = 1j * greens._functions.amplitudes[:, 0]
     distance = points[:, None] - poles
     with np.errstate(divide="ignore"):
         principal = np.where(abs(distance) > 1e-9 * np.ptp(points), 1 / distance, 0)

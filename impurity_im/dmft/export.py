@@ -28,11 +28,9 @@ def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> 
             "TRIQS."
         )
     if isinstance(result, DMFTResult) and omega is None:
-        mesh, real, imaginary = (
-            result.omega,
-            [result.G_w, result.Sigma_w],
-            [result.G_iw, result.Sigma_iw],
-        )
+        mesh = result.omega
+        real = [result.G_w, result.Sigma_w]
+        imaginary = [result.G_iw, result.Sigma_iw]
     elif omega is None:
         raise InputError("omega is missing: give the real frequencies at which to write G and Σ.")
     else:

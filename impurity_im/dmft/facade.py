@@ -95,55 +95,46 @@ class DMFTSolver:
         number, a diagonal or a Hermitian matrix. `occupation` replaces the Fermi function by a
         table on the mesh, for all blocks or for each. `jumps` are Lindblad operators.
         """
-        index, omega = flavours_of_blocks(self.gf_struct), self.omega
-        given, h = (
-            Hybridization.of(Delta_w, occupation, index, omega, self.beta),
-            level_matrix(levels, index),
-        )
-        delta, shift, baths, flavours = given.delta, given.shift, given.baths, len(h)
+        index = flavours_of_blocks(self.gf_struct)
+        given = Hybridization.of(Delta_w, occupation, index, self.omega, self.beta)
+        h = level_matrix(levels, index)
         hamiltonian = as_operator(h_int, "h_int")
-        if hamiltonian.flavours > flavours:
+        if hamiltonian.flavours > len(h):
             raise InputError(
-                f"h_int acts on flavour {hamiltonian.flavours - 1}, but gf_struct has {flavours} "
+                f"h_int acts on flavour {hamiltonian.flavours - 1}, but gf_struct has {len(h)} "
                 "flavours."
             )
-        for (a, b), value in np.ndenumerate(h + np.diag(shift)):
+        for (a, b), value in np.ndenumerate(h + np.diag(given.shift)):
             hamiltonian += value * c_dag(a) * c(b)
-        moment = Lindbladian.checked(
-            hamiltonian, list(jumps) if isinstance(jumps, tuple) else jumps
-        )
-        isolated = moment.is_closed and not any(baths)
-        if isolated:
-            greens = atomic_greens_function(moment, flavours, self.beta)
-        else:
-            greens = self._greens_function(
-                LindbladChannel(hamiltonian, moment.jumps),
-                self._thermalised(baths, moment),
-                self.tol,
-            )
+        moment = Lindbladian.checked(hamiltonian, jumps)
+        if moment.is_closed and not any(given.baths):
+            atom = atomic_greens_function(moment, len(h), self.beta)
+            return self._result(atom, given, h, on_mesh(atom, self.omega))
+        channel = LindbladChannel(hamiltonian, moment.jumps)
+        greens = self._greens_function(channel, self._thermalised(given.baths, moment), self.tol)
+        return self._result(greens, given, h)
 
+    def _result(
+        self, greens: GreensFunction, given: Hybridization, h: Array, G_w: Array | None = None
+    ) -> DMFTResult:
+        index = flavours_of_blocks(self.gf_struct)
+        omega = self.omega
+        flavours = len(h)
         # One-body terms of h_int belong to Σ, and the constant part of Δ does not.
-        static = greens._levels - h - np.diag(shift)
+        static = greens._levels - h - np.diag(given.shift)
         sigma = greens.self_energy(omega) + static
-        inverse = (omega[:, None] - delta)[:, :, None] * np.eye(flavours) - h - sigma
-        # Dyson's equation keeps A ≥ 0, so G can be fed back as Δ. The tiny width guards a pole.
-        G_w = (
-            on_mesh(greens, omega)
-            if isolated
-            else np.linalg.inv(inverse + 1e-12j * np.ptp(omega) * np.eye(flavours))
-        )
+        if G_w is None:
+            # Dyson's equation keeps A ≥ 0, so G can be fed back as Δ. The width guards a pole.
+            diagonal = omega[:, None] + 1e-12j * np.ptp(omega) - given.delta
+            G_w = np.linalg.inv(diagonal[:, :, None] * np.eye(flavours) - h - sigma)
 
         def split(values: Array) -> Blocks:
             return {block: values[..., own, :][..., own] for block, own in index.items()}
 
         thermal = 0 < greens._beta < math.inf
         z = 1j * greens.matsubara_frequencies(self.n_iw) if thermal else np.zeros(0)
-        density = np.array(
-            [
-                [greens.steady_state.expect(c_dag(j) * c(i)) for j in range(flavours)]
-                for i in range(flavours)
-            ]
-        )
+        expect, every = greens.steady_state.expect, range(flavours)
+        density = np.array([[expect(c_dag(j) * c(i)) for j in every] for i in every])
         return DMFTResult(
             omega=omega,
             G_w=split(G_w),
@@ -163,16 +154,13 @@ class DMFTSolver:
         options = {name: getattr(self, name) for name in SHARED_OPTIONS}
         solver = Solver(channel, list(baths), tol=tol, **options)
         learnt, own = self._learnt, solver._experience
-        own.first_cut, own.horizon = (
-            learnt.cut_ratio and min(learnt.cut_ratio * tol, 0.03),
-            learnt.horizon,
-        )
+        own.first_cut = learnt.cut_ratio and min(learnt.cut_ratio * tol, 0.03)
+        own.horizon = learnt.horizon
         greens = solver.greens_function()
         # The next solve repeats the last three runs, or coarser ones if they had much to spare.
         if "cut" in greens.settings and greens.error:
-            learnt.cut_ratio = (
-                10 * greens.settings["cut"] / tol * (math.sqrt(10) if greens.error < tol / 4 else 1)
-            )
+            spare = math.sqrt(10) if greens.error < tol / 4 else 1
+            learnt.cut_ratio = 10 * spare * greens.settings["cut"] / tol
         learnt.horizon = 0.8 * own.horizon
         return greens
 

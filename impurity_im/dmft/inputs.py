@@ -76,10 +76,8 @@ class Hybridization:
     ) -> "Hybridization":
         if not isinstance(occupation, Mapping):
             occupation = dict.fromkeys(index, occupation)
-        Delta_w, occupation = (
-            _by_block(Delta_w, index, "Delta_w"),
-            _by_block(occupation, index, "occupation"),
-        )
+        Delta_w = _by_block(Delta_w, index, "Delta_w")
+        occupation = _by_block(occupation, index, "occupation")
         flavours = sum(map(len, index.values()))
         found = cls(
             np.zeros((len(omega), flavours), complex), np.zeros(flavours), [None] * flavours
@@ -102,7 +100,8 @@ class Hybridization:
 
 
 def level_matrix(levels: Any, index: dict[str, list[int]]) -> Array:
-    levels, flavours = _by_block(levels, index, "levels"), sum(map(len, index.values()))
+    levels = _by_block(levels, index, "levels")
+    flavours = sum(map(len, index.values()))
     matrix = np.zeros((flavours, flavours), complex)
     for block, own in index.items():
         matrix[np.ix_(own, own)] = _levels(levels[block], len(own), f"levels[{block!r}]")
@@ -181,8 +180,7 @@ def _constant_part(delta: Array, omega: Array, bath: TabulatedBath | None) -> tu
     if delta.real.any():
         warnings.warn(
             f"Re Δ differs by about {scatter:.2g} from the Kramers-Kronig transform of Im Δ, "
-            "which is "
-            "used in its place. The mesh may be too short or too coarse.",
+            "which is used in its place. The mesh may be too short or too coarse.",
             stacklevel=4,
         )
     return 0.0, implied + 1j * delta.imag

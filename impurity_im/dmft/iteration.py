@@ -68,7 +68,9 @@ class Iteration:
 
     def iterate(self, point: Array, tol: float) -> tuple[GreensFunction, Array]:
         """Solve the impurity at `point`. Gives its G, and the change that the lattice asks for."""
-        omega, mu, flavours = self.solver.omega, point[-1], self.moment.flavours
+        omega = self.solver.omega
+        mu = point[-1]
+        flavours = self.moment.flavours
         mean, _, reach = self.lattice._moments
         hamiltonian = self.moment.hamiltonian + (mean - mu) * sum(n(a) for a in range(flavours))
         baths = [
@@ -98,7 +100,8 @@ class Iteration:
 
     def _features(self, change: Array) -> Array:
         """The change in Δ(t) / Δ(0) over the first oscillations, and in the filling."""
-        omega, (_, variance, reach) = self.solver.omega, self.lattice._moments
+        omega = self.solver.omega
+        (_, variance, reach) = self.lattice._moments
         phases = np.exp(-1j * np.outer(omega, np.arange(0, 60, 0.5) / reach))
         in_time = (self.densities(change) * np.gradient(omega)) @ phases / variance
         return np.r_[in_time.ravel(), change[-1] / self._stiffness]

@@ -9,6 +9,7 @@ from .. import checks
 from ..baths.models import TabulatedBath
 from ..checks import Array, by
 from ..errors import InputError
+from ..storage import TRANSIENT
 
 _MOST_POINTS = 4001
 
@@ -35,7 +36,7 @@ class TabulatedLattice:
 
     energies: Array = attrs.field(validator=by(checks.real_vector))
     density: Array = attrs.field(validator=by(checks.real_vector))
-    _table: tuple[Array, Array] = attrs.field(init=False, repr=False, metadata={"transient": True})
+    _table: tuple[Array, Array] = attrs.field(init=False, repr=False, metadata=TRANSIENT)
 
     def __attrs_post_init__(self) -> None:
         table = TabulatedBath(self.energies, self.density, beta=0.0)
@@ -70,12 +71,10 @@ class TabulatedLattice:
         mean, variance, reach = self._moments
         x, y = self._table
         wide = np.diff(x) > 0
-        low, width, start, rise = (
-            x[:-1][wide] - mean,
-            np.diff(x)[wide],
-            y[:-1][wide],
-            np.diff(y)[wide],
-        )
+        low = x[:-1][wide] - mean
+        width = np.diff(x)[wide]
+        start = y[:-1][wide]
+        rise = np.diff(y)[wide]
 
         def local(z: Any) -> Array:
             offset = z[:, None] - low

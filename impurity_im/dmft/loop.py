@@ -1,5 +1,6 @@
 """The self-consistency loop."""
 
+import functools
 import sys
 import warnings
 from collections.abc import Callable
@@ -11,14 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..channels.base import ImpurityChannel
+from ..channels.base import ImpurityChannel, Lindbladian, checked_channel, constant_moment
 from ..checks import Array
 from ..errors import AccuracyWarning, InputError
 from ..measure.greens import GreensFunction
 from ..measure.results import Result
 from ..measure.steady import SteadyState
 from ..parallel import team_of
-from ..solver import checked_channel, constant_moment
 from ..storage import PathLike, Savable, describe, load, same_description
 from .facade import SHARED_OPTIONS, DMFTSolver
 from .inputs import checked_mesh
@@ -99,91 +99,41 @@ def run(
     within `tol` of their fixed point. It writes `checkpoint` after each iteration, and resumes from
     it. `progress` prints a line for each iteration, or takes it. `options` go to `DMFTSolver`.
     """
-    if not isinstance(lattice, BetheLattice | TabulatedLattice):
-        raise InputError(
-            f"lattice is a {type(lattice).__name__}, but it must be a BetheLattice or a "
-            "TabulatedLattice."
-        )
-    moment = constant_moment(checked_channel(channel, "channel"))
-    if not moment.is_closed:
-        raise InputError(
-            "The channel has jumps, but this loop is for equilibrium. Use DMFTSolver in a loop "
-            "of your own."
-        )
-    mu, mixing, tol = (
-        checks.finite(mu, "mu"),
-        checks.positive(mixing, "mixing"),
-        checks.fraction(tol, "tol"),
-    )
-    max_iterations, flavours = checks.count(max_iterations, "max_iterations"), moment.flavours
-    if mixing > 1:
+    moment = _checked_model(lattice, channel, filling)
+    mu, tol = checks.finite(mu, "mu"), checks.fraction(tol, "tol")
+    max_iterations = checks.count(max_iterations, "max_iterations")
+    if (mixing := checks.positive(mixing, "mixing")) > 1:
         raise InputError(f"mixing = {mixing}, but it must be above 0 and at most 1.")
-    if filling is not None and not 0 < checks.finite(filling, "filling") < flavours:
-        raise InputError(f"filling = {filling}, but it must lie between 0 and {flavours}.")
     for name in options.keys() - set(SHARED_OPTIONS):
         raise checks.unknown("argument", name, [*(run.__kwdefaults__ or ()), *SHARED_OPTIONS])
-    mesh = (
-        default_mesh(lattice, moment, mu)
-        if omega is None
-        else np.unique(checked_mesh(omega, "omega"))
-    )
+    if omega is None:
+        omega = default_mesh(lattice, moment, mu)
+    mesh = np.unique(checked_mesh(omega, "omega"))
     team = team_of(options.pop("comm", None))
-    solver = DMFTSolver([("all", flavours)], beta, mesh, tol, comm=team, **options)
+    solver = DMFTSolver([("all", moment.flavours)], beta, mesh, tol, comm=team, **options)
     problem = Iteration(lattice, moment, solver, filling)
-    model = describe(
-        {
-            "lattice": lattice,
-            "channel": channel,
-            "beta": solver.beta,
-            "mu": mu,
-            "filling": filling,
-            "omega": mesh,
-        }
-    )
-    state = team.on_first(lambda: _resumed(checkpoint, model)) or _Checkpoint(
-        model, problem.first_point(mu), [], [], []
-    )
-    report = (
-        progress if callable(progress) else lambda line: print(line, file=sys.stderr, flush=True)
-    )
+    thermal = {"beta": solver.beta, "mu": mu, "filling": filling}
+    model = describe({"lattice": lattice, "channel": channel, **thermal, "omega": mesh})
+    state = team.on_first(lambda: _resumed(checkpoint, model))
+    state = state or _Checkpoint(model, problem.first_point(mu), [], [], [])
 
     while True:
-        # While Δ still moves a lot, a loose solve tells just as well where it goes.
-        loose = min(state.changes, default=1.0) / 4
-        accuracy = (
-            tol
-            if loose < 2 * tol or len(state.changes) + 1 >= max_iterations
-            else max(min(loose, _LOOSEST), tol)
-        )
-        solver._learnt.cut_ratio, solver._learnt.horizon = state.cut_ratio, state.horizon
-        greens, residual = problem.iterate(state.point, accuracy)
-        points, residuals = (
-            [*state.points, state.point][-_HISTORY:],
-            [*state.residuals, residual][-_HISTORY:],
-        )
-        step = problem.anderson_step(points, residuals, mixing)
-        changes = [*state.changes, max(problem.size(residual), problem.size(step))]
+        is_last = len(state.changes) + 1 >= max_iterations
+        accuracy = tol if is_last else _accuracy(state.changes, tol)
+        greens, following = _advance(problem, state, accuracy, mixing)
+        changes = following.changes
         converged = changes[-1] <= tol and accuracy == tol and (greens.error or 0) <= tol
         if progress and team.rank == 0:
             electrons = greens.steady_state._occupations.sum()
-            report(
-                f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, mu "
-                f"{state.point[-1]:.5f}, filling {electrons:.5f}"
+            (progress if callable(progress) else _print)(
+                f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, "
+                f"mu {state.point[-1]:.5f}, filling {electrons:.5f}"
             )
-        if converged or len(changes) >= max_iterations:
+        if converged or is_last:
             break
-        learnt = solver._learnt
-        state = _Checkpoint(
-            model,
-            problem.allowed(state.point + step),
-            points,
-            residuals,
-            changes,
-            learnt.cut_ratio,
-            learnt.horizon,
-        )
+        state = following
         if checkpoint is not None:
-            team.on_first(lambda state=state: state.save(checkpoint))  # type: ignore[misc]
+            team.on_first(functools.partial(state.save, checkpoint))
 
     if not converged:
         message = (
@@ -202,6 +152,54 @@ def run(
         model=model,
         settings=greens.settings | {"mixing": mixing},
     )
+
+
+def _checked_model(lattice: Any, channel: Any, filling: float | None) -> Lindbladian:
+    if not isinstance(lattice, BetheLattice | TabulatedLattice):
+        raise InputError(
+            f"lattice is a {type(lattice).__name__}, but it must be a BetheLattice or a "
+            "TabulatedLattice."
+        )
+    moment = constant_moment(checked_channel(channel, "channel"))
+    if not moment.is_closed:
+        raise InputError(
+            "The channel has jumps, but this loop is for equilibrium. Use DMFTSolver in a loop "
+            "of your own."
+        )
+    if filling is not None and not 0 < checks.finite(filling, "filling") < moment.flavours:
+        raise InputError(f"filling = {filling}, but it must lie between 0 and {moment.flavours}.")
+    return moment
+
+
+def _accuracy(changes: list[float], tol: float) -> float:
+    """While Δ still moves a lot, a loose solve tells just as well where it goes."""
+    loose = min(changes, default=1.0) / 4
+    return tol if loose < 2 * tol else max(min(loose, _LOOSEST), tol)
+
+
+def _advance(
+    problem: Iteration, state: _Checkpoint, accuracy: float, mixing: float
+) -> tuple[GreensFunction, _Checkpoint]:
+    """The G at `state`, and the state that follows."""
+    learnt = problem.solver._learnt
+    learnt.cut_ratio, learnt.horizon = state.cut_ratio, state.horizon
+    greens, residual = problem.iterate(state.point, accuracy)
+    points = [*state.points, state.point][-_HISTORY:]
+    residuals = [*state.residuals, residual][-_HISTORY:]
+    step = problem.anderson_step(points, residuals, mixing)
+    return greens, _Checkpoint(
+        model=state.model,
+        point=problem.allowed(state.point + step),
+        points=points,
+        residuals=residuals,
+        changes=[*state.changes, max(problem.size(residual), problem.size(step))],
+        cut_ratio=learnt.cut_ratio,
+        horizon=learnt.horizon,
+    )
+
+
+def _print(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
 
 
 def _resumed(path: PathLike | None, model: dict[str, Any]) -> _Checkpoint | None:

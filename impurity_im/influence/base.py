@@ -119,8 +119,8 @@ class Baths:
 
         missing: list[Bath] = []
         for source in self.sources:
-            is_new = isinstance(source, Bath) and not any(same_bath(source, x) for x in missing)
-            if is_new and isinstance(source, Bath) and find(source) is None:
+            is_listed = any(same_bath(source, bath) for bath in missing)
+            if isinstance(source, Bath) and not is_listed and find(source) is None:
                 missing.append(source)
         if missing:
             results = self.team.spread(build, missing)

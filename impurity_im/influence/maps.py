@@ -47,10 +47,10 @@ class Probe:
     """Linear readings of a vector: weights @ vector[positions]. Each rank reads its own part."""
 
     weights: Vector
-    positions: Vector | None = None
+    positions: Vector | slice = attrs.field(factory=lambda: slice(None))
 
     def __call__(self, vector: Vector) -> Vector:
-        return self.weights @ (vector if self.positions is None else vector[self.positions])
+        return self.weights @ vector[self.positions]
 
 
 class Sector(abc.ABC):

@@ -77,7 +77,8 @@ def window(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> 
                 steps = _steps(kernel)
                 points += [energy, steps]
                 weights += [weight, np.full(len(steps), 0.6 / max(len(steps), 1))]
-    z, weight = np.concatenate(points) + 1j * rate, np.concatenate(weights)
+    z = np.concatenate(points) + 1j * rate
+    weight = np.concatenate(weights)
     best = complex(np.median(z.real), rate)
     for _ in range(200):
         pull = weight / ((z.real - best.real) ** 2 + (z.imag + best.imag) ** 2)

@@ -98,9 +98,8 @@ def _from_table(path: PathLike, convention: str | None, column: int | None) -> t
     ).size:
         row = turns[0] + 1
         raise InputError(
-            f"{table.where(row)}: ω = {omega[row]:.6g} follows {omega[row - 1]:.6g}, but the "
-            "mesh must "
-            "run one way. If the file holds several tables, split it."
+            f"{table.where(row)}: ω = {omega[row]:.6g} follows {omega[row - 1]:.6g}, but the mesh "
+            "must run one way. If the file holds several tables, split it."
         )
     columns = dict(enumerate((values[:, 1::2] if paired else values).T))
     chosen = _choose(path, "column", column, columns)
@@ -114,13 +113,14 @@ def _refuse_matsubara(path: PathLike, omega: Array, last: Array) -> None:
         return
     multiples = omega / first
     odd = np.allclose(multiples, 2 * np.floor(multiples / 2) + 1, rtol=1e-4, atol=1e-3)
-    far, middle = abs(omega).argmax(), np.argsort(abs(omega))[len(omega) // 2]
+    far = abs(omega).argmax()
+    middle = np.argsort(abs(omega))[len(omega) // 2]
     slow = abs(last[far] * omega[far]) > 0.8 * abs(last[middle] * omega[middle]) > 0
     if odd and slow and (omega.min() > 0 or np.allclose(last, -last[::-1])):
         raise InputError(
-            f"{path} looks like a table on the Matsubara axis, at beta = {np.pi / first:.6g}, "
-            "but Δ is "
-            "needed on the real axis. From eDMFT, take Delta.imp or Ac.inp in place of Delta.inp."
+            f"{path} looks like a table on the Matsubara axis, at beta = {np.pi / first:.6g}, but "
+            "Δ is needed on the real axis. From eDMFT, take Delta.imp or Ac.inp in place of "
+            "Delta.inp."
         )
 
 
@@ -180,8 +180,8 @@ def _cleaned(
         if density[end] > _UNDECAYED * density.max():
             warnings.warn(
                 f"{where(end)}: J has not decayed at the window's end, ω = {omega[end]:.6g}, "
-                "where it is "
-                f"{density[end] / density.max():.0%} of its peak. It is taken as 0 beyond.",
+                f"where it is {density[end] / density.max():.0%} of its peak. It is taken as 0 "
+                "beyond.",
                 stacklevel=4,
             )
             break

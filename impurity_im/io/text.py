@@ -198,8 +198,7 @@ def _split_complex(table: Table) -> Table:
     if (rows := np.flatnonzero(values[:, 0].imag)).size:
         raise InputError(
             f"{table.where(rows[0])}: ω = {values[rows[0], 0]} is complex, but the table must be "
-            "on "
-            "the real axis, and not on the Matsubara axis."
+            "on the real axis, and not on the Matsubara axis."
         )
     pairs = np.ascontiguousarray(values[:, 1:]).view(float)
     return attrs.evolve(table, values=np.column_stack([values[:, 0].real, pairs]), is_complex=True)

@@ -36,7 +36,6 @@ class Row:
     functions: ExponentialSum
     horizon: float
     tail: float
-    amplitudes: int
 
 
 def correlation_row(
@@ -48,13 +47,12 @@ def correlation_row(
     horizon: float,
 ) -> Row:
     setting = linear_map.setting
-    space, unit = superspace(setting.flavours), np.eye(setting.flavours, dtype=int)
+    space = superspace(setting.flavours)
+    unit = np.eye(setting.flavours, dtype=int)
     charge = setting.lattice.label(unit[flavour])
     partners = [b for b in range(setting.flavours) if setting.lattice.label(unit[b]) == charge]
-    sector, scale = (
-        linear_map.sector(charge, generator),
-        window(setting.moments, linear_map.kernels),
-    )
+    sector = linear_map.sector(charge, generator)
+    scale = window(setting.moments, linear_map.kernels)
     sources = sector.space.xp.empty((3 * len(partners), len(sector.covector(space.trace))), complex)
     for k, b in enumerate(partners):
         l, r = space.mode(b, bra=False), space.mode(b, bra=True)
@@ -75,7 +73,7 @@ def correlation_row(
     amplitudes[:, FORCE] = (
         scale.width * amplitudes[:, FORCE] + scale.center * amplitudes[:, RETARDED]
     )
-    return Row(ExponentialSum(fit.poles, amplitudes), horizon, tail, sector.amplitudes)
+    return Row(ExponentialSum(fit.poles, amplitudes), horizon, tail)
 
 
 def _follow(
@@ -94,11 +92,9 @@ def _follow(
     count = max(math.ceil(max(min(horizon / _GROWTH, _LONG / width), 12 / width) / step), 24)
     checkpoint = linear_map.setting.checkpoint
     if stored := checkpoint.recall(stage):
-        vector, samples, step = (
-            sector.space.xp.asarray(stored["vector"]),
-            stored["samples"],
-            stored["step"],
-        )
+        vector = sector.space.xp.asarray(stored["vector"])
+        samples = stored["samples"]
+        step = stored["step"]
     else:
         vector, samples = sector.advance(
             vector, step * np.arange(count + 1), probe, transposed=True
@@ -117,7 +113,8 @@ def _follow(
         progress.tick("Green's function, time", horizon)
         if not abs(new).max() < 1.5 * abs(samples[0]).max() + 1:
             raise Unstable(f"The Green's function has grown without bound by t = {horizon:g}.")
-        earlier, (fit, misfit) = fit, fit_exponentials(samples, step, tolerance / 30, scale.center)
+        earlier = fit
+        (fit, misfit) = fit_exponentials(samples, step, tolerance / 30, scale.center)
         times = np.geomspace(horizon / 2, 1e4 * horizon, 600)
         tail = max(misfit, float(abs(fit(times) - earlier(times)).max()))
         # A small slow tail adds up at a Fermi edge, where users look closest.

@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..channels.base import Lindbladian
-from ..channels.operators import ANNIHILATE, CREATE, terms_of
 from ..channels.superspace import superspace
 from ..channels.symmetry import equivalences
 from ..checks import Array
@@ -108,15 +106,7 @@ def _frequencies(omega: ArrayLike) -> Array:
     return z
 
 
-def one_body(moment: Lindbladian, flavours: int) -> Array:
-    levels = np.zeros((flavours, flavours), complex)
-    for word, value in terms_of(moment.hamiltonian).items():
-        if [kind for kind, _ in word] == [CREATE, ANNIHILATE]:
-            levels[word[0][1], word[1][1]] = value
-    return levels
-
-
-def equilibrium(linear_map: LinearMap) -> tuple[float, float]:
+def _equilibrium(linear_map: LinearMap) -> tuple[float, float]:
     """The β and μ that all baths share, or NaN."""
     pairs = {
         pair for k in linear_map.kernels if k is not None for pair in zip(k.beta, k.mu, strict=True)
@@ -152,7 +142,7 @@ class GreensRun:
             amplitudes[owner == image[a], :, a] = rows[image[a]].functions.amplitudes[
                 ..., list(image)
             ]
-        beta, mu = equilibrium(linear_map)
+        beta, mu = _equilibrium(linear_map)
         late = np.exp(poles.imag * 300 / (linear_map.rate or math.inf)) @ abs(
             amplitudes[:, RETARDED]
         ).max(axis=(1, 2))
@@ -160,7 +150,7 @@ class GreensRun:
         greens = GreensFunction(
             steady_state=steady,
             functions=ExponentialSum(poles, amplitudes),
-            levels=one_body(moment, flavours),
+            levels=moment.one_body(flavours),
             beta=beta,
             mu=mu,
             own_error=found.error + max(row.tail for row in rows.values()),
@@ -177,10 +167,8 @@ class GreensRun:
     ) -> list[Row]:
         """Each group of ranks takes some rows, if a group has the memory for one."""
         team, count = linear_map.setting.team, linear_map.setting.flavours
-        generator, groups = (
-            superspace(count).generator(self.search.moment),
-            min(team.size, len(flavours)),
-        )
+        generator = superspace(count).generator(self.search.moment)
+        groups = min(team.size, len(flavours))
         needed = (RITZ_STEPS + 10 + 3 * count) * math.ceil(team.size / (team.size // groups))
         if groups == 1 or linear_map.spare_vectors(_charges(count, flavours[0]) * 2, 0) < needed:
             return [

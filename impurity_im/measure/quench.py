@@ -83,21 +83,26 @@ class QuenchRun:
         output = 64 * len(self.times) * 4**flavours
         what = f"The density matrix at {len(self.times)} times"
         memory.require(output, linear_map.setting.memory_limit, what, "Ask for fewer times.")
-        space, (times, place) = superspace(flavours), np.unique(self.times, return_inverse=True)
+        space = superspace(flavours)
+        (times, place) = np.unique(self.times, return_inverse=True)
         generator = (
             sp.csr_array((space.size,) * 2)
             if isinstance(channel, Drive)
             else space.generator(channel)
         )
-        own_error, values, currents = 0.0, np.zeros((len(times), space.size), complex), None
+        own_error = 0.0
+        values = np.zeros((len(times), space.size), complex)
+        currents = None
         memory_time = float(times[-1])
         if memory_time * linear_map.rate > 5 and not may_bind(
             linear_map.setting.moments, linear_map.kernels
         ):
             memory_time = min(memory_time, 5 / linear_map.weakest_rate)
         if isinstance(self.start, SteadyStateSearch):
-            charges, (_, found) = [(0,) * flavours], self.start.solve(linear_map)
-            own_error, memory_time = found.error, max(memory_time, self.start.memory_time)
+            charges = [(0,) * flavours]
+            (_, found) = self.start.solve(linear_map)
+            own_error = found.error
+            memory_time = max(memory_time, self.start.memory_time)
         else:
             impurity = space.vector(self.start)
             charges = sectors_of(linear_map, impurity)
@@ -144,11 +149,9 @@ def _evolve(
     leg = periods * sector.period if linear_map.is_semigroup and linear_map.rate else math.inf
     readings: list[Array] = []
     if stored := checkpoint.recall(stage):
-        vector, now, readings = (
-            sector.space.xp.asarray(stored["vector"]),
-            stored["time"],
-            stored["readings"],
-        )
+        vector = sector.space.xp.asarray(stored["vector"])
+        now = stored["time"]
+        readings = stored["readings"]
 
     def snapshot() -> dict[str, Any]:
         return {"vector": sector.space.to_host(vector), "time": now, "readings": list(readings)}

@@ -66,12 +66,17 @@ class RelaxationRun:
 
     def __call__(self, linear_map: LinearMap) -> Relaxation:
         flavours, moment = linear_map.setting.flavours, self.search.moment
-        space, matrix = superspace(flavours), sparse_matrix(self.observable, flavours).toarray()
-        size, impurity = float(la.norm(matrix, 2)) or 1.0, space.vector(self.initial)
-        reading, tolerance = space.vector(matrix.T), linear_map.accuracy * size / 10
+        space = superspace(flavours)
+        matrix = sparse_matrix(self.observable, flavours).toarray()
+        size = float(la.norm(matrix, 2)) or 1.0
+        impurity = space.vector(self.initial)
+        reading = space.vector(matrix.T)
+        tolerance = linear_map.accuracy * size / 10
         steady, found = self.search.solve(linear_map)
         value = complex(steady.read(found.vector)[: len(steady.states)] @ reading[steady.states])
-        poles, weights, own_error = [np.zeros(0, complex)], [np.zeros(0, complex)], found.error
+        poles = [np.zeros(0, complex)]
+        weights = [np.zeros(0, complex)]
+        own_error = found.error
         for charge in sectors_of(linear_map, impurity):
             room = linear_map.spare_vectors([(0,) * flavours, charge], RITZ_STEPS + 16) - 6
             sector = linear_map.sector(charge, space.generator(moment)) if any(charge) else steady
@@ -111,10 +116,13 @@ def _modes(
     sector: Sector, start: Vector, reading: Array, tolerance: float, room: int
 ) -> tuple[ExponentialSum, float]:
     """Ritz modes of the advance by one period, until more leave the late times unchanged."""
-    arnoldi, period = Arnoldi(sector.space, start, min(room, _MOST_VECTORS)), sector.period
+    arnoldi = Arnoldi(sector.space, start, min(room, _MOST_VECTORS))
+    period = sector.period
     times = np.array([0, min(sector.sample_step, period), period])
     late = _LATE * period * np.geomspace(1, 1e3, 300)
-    modes, change, readings = ExponentialSum(np.zeros(0, complex), np.zeros(0, complex)), 0.0, []
+    modes = ExponentialSum(np.zeros(0, complex), np.zeros(0, complex))
+    change = 0.0
+    readings = []
     while arnoldi.can_grow:
         image, values = sector.advance(arnoldi.newest, times, sector.probe)
         readings.append(values[:2, : len(reading)] @ reading)
@@ -140,10 +148,12 @@ def _modes(
 
 def spectral_gap(linear_map: LinearMap, moment: Lindbladian) -> float:
     """−ln |λ₁| / period, for the next-to-leading eigenvalue λ₁ of the neutral sector."""
-    space, neutral = superspace(linear_map.setting.flavours), (0,) * linear_map.setting.flavours
+    space = superspace(linear_map.setting.flavours)
+    neutral = (0,) * linear_map.setting.flavours
     room = linear_map.spare_vectors([neutral], RITZ_STEPS + 6) - 6
     sector = linear_map.sector(neutral, space.generator(moment))
-    arnoldi, gap = Arnoldi(sector.space, sector.noise(), min(room, _MOST_VECTORS)), math.inf
+    arnoldi = Arnoldi(sector.space, sector.noise(), min(room, _MOST_VECTORS))
+    gap = math.inf
     while arnoldi.can_grow:
         arnoldi.extend(sector.advance(arnoldi.newest, np.array([sector.period]), sector.probe)[0])
         progress.tick("Spectral gap", arnoldi.steps)

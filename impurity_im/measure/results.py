@@ -63,7 +63,8 @@ class StateResult(Result):
 
     def current(self, flavour: int, lead: int = 0) -> Any:
         """The particles of `flavour` that enter the impurity from `lead` in unit time."""
-        flavour, lead = checks.whole(flavour, "flavour"), checks.whole(lead, "lead")
+        flavour = checks.whole(flavour, "flavour")
+        lead = checks.whole(lead, "lead")
         if flavour >= len(self._leads):
             raise InputError(f"flavour = {flavour}, but the impurity has {len(self._leads)}.")
         if lead >= self._leads[flavour]:

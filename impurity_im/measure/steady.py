@@ -1,5 +1,6 @@
 """The steady state, as the fixed point of the map."""
 
+import itertools
 from collections.abc import Callable
 
 import attrs
@@ -97,7 +98,8 @@ class SteadyStateSearch:
         mixed = sector.prepare(space.trace / 2**setting.flavours)
         start, stage = mixed if start is None else start, "steady state"
         if stored := setting.checkpoint.recall(stage):
-            start, self._gain = sector.space.xp.asarray(stored["vector"]), stored["gain"]
+            start = sector.space.xp.asarray(stored["vector"])
+            self._gain = stored["gain"]
 
         def offer(best: Callable[[], Vector]) -> None:
             setting.checkpoint.keep(
@@ -111,7 +113,7 @@ class SteadyStateSearch:
             vector -= complex(observe(vector) @ space.trace[sector.states]) * mixed
             return vector
 
-        steps = iter(range(1, 10**9))
+        steps = itertools.count(1)
 
         def step(vector: Vector) -> Vector:
             progress.tick("Steady state", next(steps))
@@ -162,7 +164,8 @@ class SteadyStateSearch:
         return self.result(linear_map, *self.solve(linear_map))
 
     def result(self, linear_map: LinearMap, sector: Sector, found: FixedPoint) -> SteadyState:
-        space, readings = superspace(linear_map.setting.flavours), sector.read(found.vector)
+        space = superspace(linear_map.setting.flavours)
+        readings = sector.read(found.vector)
         values = np.zeros(space.size, complex)
         values[sector.states] = readings[: len(sector.states)]
         currents = readings[len(sector.states) :].real

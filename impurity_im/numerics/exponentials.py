@@ -98,7 +98,8 @@ def _esprit(samples: Array, tolerance: float) -> Array:
     basis = vh[: min(int((s > tolerance).sum()), len(lags) - 1)].T
     if not basis.size:
         return np.zeros(0, complex)
-    now, later = np.searchsorted(needed, lags), np.searchsorted(needed, lags + 1)
+    now = np.searchsorted(needed, lags)
+    later = np.searchsorted(needed, lags + 1)
     factors = la.eigvals(la.lstsq(basis[now], basis[later], lapack_driver="gelsy")[0])
     poles = 1j * np.log(factors[abs(factors) > 1e-8])
     return poles.real - 1j * np.maximum(abs(poles.imag), 1e-14)

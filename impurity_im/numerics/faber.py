@@ -40,7 +40,8 @@ class Recurrence(Protocol):
 
 def ritz_values(space: VectorSpace, recurrence: Recurrence, start: Vector) -> Array:
     """Estimates of the outermost eigenvalues of L."""
-    arnoldi, image = Arnoldi(space, start, RITZ_STEPS), space.xp.zeros_like(start)
+    arnoldi = Arnoldi(space, start, RITZ_STEPS)
+    image = space.xp.zeros_like(start)
     while arnoldi.can_grow:
         recurrence(arnoldi.newest, image, 1.0, 0j, 0.0, start, 0j)
         arnoldi.extend(image)
@@ -120,7 +121,9 @@ class Exponential:
         observe: Callable[[Vector], Vector] | None = None,
     ) -> tuple[Vector, Array]:
         """The vector at the last of the ascending `times`, and what `observe` reads at each."""
-        readings, now, done = [], 0.0, int(np.searchsorted(times, 0, side="right"))
+        readings = []
+        now = 0.0
+        done = int(np.searchsorted(times, 0, side="right"))
         if observe is not None:
             readings.append(np.tile(self.space.collect(observe(vector)), (done, 1)))
         while done < len(times):
@@ -144,7 +147,8 @@ class Exponential:
     def filter(self, recurrence: Recurrence, vector: Vector, duration: float) -> Vector:
         """A cheap polynomial near e^{L duration}, which keeps the null vector of L exactly."""
         while True:
-            series, result = self._series(duration, 1e-3, self._widenings), (vector, np.zeros(0))
+            series = self._series(duration, 1e-3, self._widenings)
+            result = (vector, np.zeros(0))
             weights = series.coefficients(np.array([series.duration]))[0]
             weights /= weights @ series.at_zero(len(weights))
             for _ in range(round(duration / series.duration)):
@@ -164,7 +168,9 @@ class Exponential:
     ) -> tuple[Vector, Array] | None:
         """Σ weights[k] F_k(L) vector and the readings of each F_k(L) vector, or None to retry."""
         xp = self.space.xp
-        x, y, total = vector.copy(), xp.zeros_like(vector), xp.zeros_like(vector)
+        x = vector.copy()
+        y = xp.zeros_like(vector)
+        total = xp.zeros_like(vector)
         moments = [observe(x)] if observe else []
         for k, weight in enumerate(weights[:-1].tolist()):
             keep = -series.skew * (2 if k == 1 else 1)

@@ -111,14 +111,20 @@ def fixed_point(
     After each iteration, `offer` gets a function that gives the best vector so far.
     The residual that is returned is computed afresh, never taken from the recurrence.
     """
-    vector, gain, shown, iterations, previous = start, least_gain, 1.0, 0, np.inf
+    vector = start
+    gain = least_gain
+    shown = 1.0
+    iterations = 0
+    previous = np.inf
     while True:
         defect = project(step(vector) - vector)
         residual = space.norm(defect)
         done = residual * gain <= tolerance or residual < 3e-14
         if done or iterations >= max_iterations or not residual < 0.99 * previous:
             return FixedPoint(vector, residual, gain, iterations, shown)
-        previous, arnoldi, readings = residual, Arnoldi(space, defect, capacity), []
+        previous = residual
+        arnoldi = Arnoldi(space, defect, capacity)
+        readings = []
         del defect
         while arnoldi.can_grow and iterations < max_iterations:
             readings.append(observe(arnoldi.newest))

@@ -14,6 +14,7 @@ _NODES, _WEIGHTS = legendre.leggauss(ORDER)
 _AT_NODES = legendre.legvander(_NODES, ORDER - 1)
 _RULES = {points: legendre.leggauss(points) for points in (3, 14)}
 _GRADING = 2.1  # the most that a panel may be wider than its neighbour
+_CELL = 256  # knots
 _MAX_PANELS = 600
 _MAX_LEVELS = 70
 
@@ -76,7 +77,8 @@ def resolve(
     a jump, since a rational fit needs samples at every distance from it.
     """
     low, high = edges[:-1], edges[1:]
-    moments, is_halved = _moments(function, low, high, knots), np.zeros(len(low), bool)
+    integrate = _Cells.of(function, knots).moments
+    moments, is_halved = integrate(low, high), np.zeros(len(low), bool)
     for _ in range(_MAX_LEVELS):
         width = high - low
         excess = _roughness(moments) / allowed(low, high)
@@ -90,30 +92,78 @@ def resolve(
         edges = np.sort(np.r_[edges, (low + high)[split] / 2])
         low, high, new = edges[:-1], edges[1:], np.repeat(split, 1 + split)
         moments, is_halved = (np.repeat(x, 1 + split, axis=0) for x in (moments, is_halved | split))
-        moments[new] = _moments(function, low[new], high[new], knots)
+        moments[new] = integrate(low[new], high[new])
     return Panels(low, high, moments[:, :ORDER])
 
 
 def _roughness(moments: Array) -> Array:
     """What each panel leaves out, or the step to its neighbour, which shows a jump on an edge."""
     kept = moments[:, :ORDER]
-    starts, ends = np.einsum("n,knc->kc", (-1.0) ** np.arange(ORDER), kept), kept.sum(axis=1)
+    starts = np.einsum("n,knc->kc", (-1.0) ** np.arange(ORDER), kept)
+    ends = kept.sum(axis=1)
     steps = np.pad(abs(starts[1:] - ends[:-1]).max(axis=1), 1) / 8
     return np.maximum(abs(moments[:, ORDER:]).max(axis=(1, 2)), np.maximum(steps[:-1], steps[1:]))
 
 
-def _moments(function: Callable[[Array], Array], low: Array, high: Array, knots: Array) -> Array:
-    """Legendre coefficients, of shape (panels, _MOMENTS, components)."""
+@attrs.frozen(eq=False)
+class _Cells:
+    """A long table is integrated once, in cells of many knots, however often panels split."""
+
+    function: Callable[[Array], Array]
+    knots: Array
+    edges: Array
+    coefficients: Array
+
+    @classmethod
+    def of(cls, function: Callable[[Array], Array], knots: Array) -> "_Cells":
+        if len(knots) < 20 * _CELL:
+            return cls(function, knots, np.zeros(0), np.zeros(0))
+        edges = np.unique(knots[::_CELL])
+        return cls(function, knots, edges, _moments(function, edges[:-1], edges[1:], knots))
+
+    def moments(self, low: Array, high: Array) -> Array:
+        """A cell within one panel has the same moments as its own polynomial."""
+        if not len(self.edges):
+            return _moments(self.function, low, high, self.knots)
+        # Entry k + 1 is for cell k, and the two ends are for what lies outside all cells.
+        is_cut = np.zeros(len(self.edges) + 1, bool)
+        is_cut[np.r_[0, -1, np.searchsorted(self.edges, np.r_[low, high], "right")]] = True
+        ends = np.r_[0, np.searchsorted(self.knots, self.edges), len(self.knots)]
+        fine = [self.knots[ends[k] : ends[k + 1]] for k in np.flatnonzero(is_cut)]
+
+        def condensed(x: Array) -> Array:
+            values = self.function(x)
+            after = np.searchsorted(self.edges, x, "right")
+            whole = ~is_cut[after]
+            cell = after[whole] - 1
+            local = 2 * (x[whole] - self.edges[cell]) / np.diff(self.edges)[cell] - 1
+            basis = legendre.legvander(local, _MOMENTS - 1)
+            values[whole] = np.einsum("xn,xnc->xc", basis, self.coefficients[cell])
+            return values
+
+        knots = np.unique(np.concatenate([self.edges, *fine]))
+        return _moments(condensed, low, high, knots, short=0.0)
+
+
+def _moments(
+    function: Callable[[Array], Array], low: Array, high: Array, knots: Array, short: float = 5e-3
+) -> Array:
+    """Legendre coefficients, of shape (panels, _MOMENTS, components).
+
+    A piece between two knots gets three points if it is less than `short` of its panel.
+    """
     spans = zip(np.searchsorted(knots, low), np.searchsorted(knots, high), strict=True)
     cuts = np.concatenate([low, high, *(knots[first:last] for first, last in spans)])
     cuts.sort(kind="stable")  # which merges sorted runs in linear time
     cuts = cuts[np.diff(cuts, prepend=-np.inf) > 0]
     panel = np.searchsorted(low, cuts[:-1], side="right") - 1
     inside = (panel >= 0) & (cuts[:-1] < high[panel])
-    start, width, panel = cuts[:-1][inside], np.diff(cuts)[inside], panel[inside]
-    short = width < 2e-3 * (high - low)[panel]
+    start = cuts[:-1][inside]
+    width = np.diff(cuts)[inside]
+    panel = panel[inside]
+    is_short = width < short * (high - low)[panel]
     total = None
-    for chosen, (nodes, weights) in ((short, _RULES[3]), (~short, _RULES[14])):
+    for chosen, (nodes, weights) in ((is_short, _RULES[3]), (~is_short, _RULES[14])):
         pieces = np.flatnonzero(chosen)
         for first in range(0, len(pieces), 4096):
             piece = pieces[first : first + 4096]

@@ -35,7 +35,8 @@ def _leading(matrix: Array, rank: int | None, slack: float) -> tuple[Array, Arra
 
     The heaviest rows start a subspace iteration, a little wider than the expected `rank`.
     """
-    missed, rank = 0.0, len(matrix) if rank is None else rank + rank // 2 + 8
+    missed = 0.0
+    rank = len(matrix) if rank is None else rank + rank // 2 + 8
     if 1.5 * rank < min(matrix.shape):
         heavy = matrix[np.argsort(-la.norm(matrix, axis=1))[:rank]]
         basis = np.linalg.qr(matrix @ np.linalg.qr(heavy.conj().T)[0])[0]
@@ -55,7 +56,6 @@ class Truncation:
     values: Array
     vectors: Array
     charges: Array
-    discarded: float
 
 
 def truncate(
@@ -100,5 +100,4 @@ def truncate(
         vectors[start : start + rank, column_charges == q] = vh[:rank]
         start += rank
     order = np.argsort(-kept, kind="stable")
-    discarded = (missed + float((values[values < smallest] ** 2).sum())) / total
-    return Truncation(kept[order], vectors[order], charges[order], discarded)
+    return Truncation(kept[order], vectors[order], charges[order])

@@ -57,14 +57,15 @@ def _rows_share(
     pointers, indices, values, tasks, shares, scratch = sweep
     table, row_state, column_state, row_edge, column_edge = diagonal
     offset, length = rows
-    block, tile, loaded, zero = scratch[share, :LANES], scratch[share, LANES:], -1, lanes.zeros()
+    block = scratch[share, :LANES]
+    tile = scratch[share, LANES:]
+    loaded = -1
+    zero = lanes.zeros()
     for t in range(shares[share], shares[share + 1]):
-        first, width, base, depth = (
-            tasks[t, FIRST],
-            tasks[t, WIDTH],
-            tasks[t, BASE],
-            tasks[t, DEPTH],
-        )
+        first = tasks[t, FIRST]
+        width = tasks[t, WIDTH]
+        base = tasks[t, BASE]
+        depth = tasks[t, DEPTH]
         if first != loaded:  # transpose the rows into the tile, one square block at a time
             loaded = first
             for c in range(0, depth, LANES):
@@ -99,6 +100,31 @@ def _rows_share(
                 lanes.store_first(total, at, count, lanes.scaled(weight.real, old, added))
 
 
+@numba.njit(inline="always")
+def _one_column(
+    sweep: Sweep, slots: Slots, task: Array, tile: Array, is_new: bool, x: Array, y: Array,
+    inbox: Array, outbox: Array, scale: float,
+) -> None:  # fmt: skip
+    """A lone flavour has a single column, which would leave all lanes but one empty."""
+    first, base, slot, depth = task[FIRST], task[BASE], task[SLOT], task[DEPTH]
+    for k in range(depth if is_new else 0):
+        source = inbox if slots.borrowed[u(slot + k)] else x
+        tile[u(k) // u(LANES), u(k) % u(LANES)] = source[u(slots.offset[u(slot + k)] + first)]
+    for k in range(task[LOW], task[HIGH]):
+        new, at = 0j, u(slots.offset[u(slot + k)] + first)
+        for p in range(
+            np.int64(sweep.pointers[u(base + k)]), np.int64(sweep.pointers[u(base + k + 1)])
+        ):
+            j = sweep.indices[u(p)]
+            if j >= depth:
+                break
+            new += sweep.values[u(p)] * tile[u(j) // u(LANES), u(j) % u(LANES)]
+        if slots.borrowed[u(slot + k)]:
+            outbox[at] = scale * new
+        else:
+            y[at] += scale * new
+
+
 @_compiled
 def _columns_share(
     share: int, sweep: Sweep, slots: Slots, x: Array, y: Array, inbox: Array, outbox: Array,
@@ -108,7 +134,16 @@ def _columns_share(
     offset, length, borrowed = slots
     tile, loaded = scratch[share], (-1, -1)
     for t in range(shares[share], shares[share + 1]):
-        first, base, slot, depth = tasks[t, FIRST], tasks[t, BASE], tasks[t, SLOT], tasks[t, DEPTH]
+        first = tasks[t, FIRST]
+        base = tasks[t, BASE]
+        slot = tasks[t, SLOT]
+        depth = tasks[t, DEPTH]
+        if tasks[t, WIDTH] == 1:
+            _one_column(
+                sweep, slots, tasks[t], tile, (first, slot) != loaded, x, y, inbox, outbox, scale
+            )
+            loaded = (first, slot)
+            continue
         if (first, slot) != loaded:
             loaded = (first, slot)
             for k in range(depth):
@@ -148,8 +183,10 @@ def _flips_share(
             signed = flips.row_source[m, row]
             if signed == 0:
                 continue
-            begin, length = source.offset[abs(signed) - 1], source.length[abs(signed) - 1]
-            table, factor = flips.tables[m, flips.row_state[row]], scale * np.sign(signed)
+            begin = source.offset[abs(signed) - 1]
+            length = source.length[abs(signed) - 1]
+            table = flips.tables[m, flips.row_state[row]]
+            factor = scale * np.sign(signed)
             for c in range(rows.length[row]):
                 other = flips.column_source[u(m), u(base + c)]
                 if other != 0 and abs(other) <= length:

@@ -16,7 +16,9 @@ from .layout import LANES
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument
 _SIZE = 2 * LANES
-_INT, _LONG, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_INT = ir.IntType(32)
+_LONG = ir.IntType(64)
+_DOUBLE = ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, _SIZE)
 
 
@@ -38,12 +40,10 @@ class _Emit:
     """Writes the instructions of one intrinsic."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
-        self.context, self.builder, self.kinds, self.values = (
-            context,
-            builder,
-            signature.args,
-            values,
-        )
+        self.context = context
+        self.builder = builder
+        self.kinds = signature.args
+        self.values = values
 
     def address(self, argument: int, index: Any, kind: Any) -> Any:
         array = self.context.make_array(self.kinds[argument])

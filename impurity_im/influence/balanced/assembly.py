@@ -12,18 +12,23 @@ def assemble(
     links: tuple[Array, Array, Array, Array, Array],
     lookup: tuple[Array, Array, Array],
     terms: tuple[Array, Array, Array, Array, Array, Array],
+    particles: int,
     pointers: Array,
     indices: Array,
     values: Array,
 ) -> None:
-    """Fill `pointers`, and `indices` and `values` too unless they are empty."""
+    """Fill `pointers`, and `indices` and `values` too unless they are empty.
+
+    `particles` is the most that any occupation holds.
+    """
     occupation, impurity, index = states
     parent, child, mode, sign, parity = links
     up, down, by_child = lookup
     A, masks, absorb, emit, markov_masks, markov = terms
     at, write = 0, len(values) > 0
-    most = 2 * len(A) + len(markov) + (len(A) + 2) * np.diff(down).max() + 1
-    columns, entries = np.empty(most, np.int32), np.empty(most, np.complex128)
+    most = 2 * len(A) + len(markov) + (len(A) + 2) * particles + 1
+    columns = np.empty(most, np.int32)
+    entries = np.empty(most, np.complex128)
     for row in range(len(occupation)):
         s, i = occupation[row], impurity[row]
         columns[0], entries[0], n = row, markov[0, i], 1

@@ -61,10 +61,12 @@ class Side:
                 by_child,
             ),
             self.half.terms,
+            int(np.bincount(kept.child, minlength=1).max()),
         )
         pointers = np.zeros(size + 1, np.int32)
         assemble(*arguments, pointers, np.empty(0, np.int32), np.empty(0, complex))
-        indices, values = np.empty(pointers[-1], np.int32), np.empty(pointers[-1], complex)
+        indices = np.empty(pointers[-1], np.int32)
+        values = np.empty(pointers[-1], complex)
         assemble(*arguments, pointers, indices, values)
         matrix = sp.csr_array((values, indices, pointers), (size, size))
         if transposed:
@@ -133,12 +135,10 @@ class Half:
     def terms(self) -> tuple[Array, Array, Array, Array, Array, Array]:
         """A; by mode, the masks and the entries that absorb and emit it; the Markov terms."""
         nothing = np.zeros((0, 2, self.states), complex)
-        blocks, masks, absorbs, emits = (
-            [np.zeros((0, 0), complex)],
-            [np.zeros((0, 2), int)],
-            [nothing],
-            [nothing],
-        )
+        blocks = [np.zeros((0, 0), complex)]
+        masks = [np.zeros((0, 2), int)]
+        absorbs = [nothing]
+        emits = [nothing]
         markov_masks, markov = [0], [np.zeros(self.states, complex)]
         for a, modes in enumerate(self.flavours):
             pair, absorb, diagonal, both = self.coupling(

@@ -15,17 +15,13 @@ from ...parallel import Team
 from ..maps import Charge, LinearMap, Setting
 from ..scales import Window
 from .half import Half
-from .modes import Modes, cost_of
+from .modes import NO_MODES, Modes, cost_of
 from .occupations import count_amplitudes, count_occupations, histogram
 from .sector import BalancedSector
 from .shape import Shape
 from .staircase import Staircase
 
 _WORK_VECTORS = 3  # of the Faber recurrence
-NO_MODES = Modes(
-    *(np.zeros(shape, complex) for shape in ((0, 0), (0, 2), (0, 0), (0, 2))),
-    *np.zeros((2, 0), int),
-)
 
 
 class BalancedMap(LinearMap):
@@ -46,7 +42,10 @@ class BalancedMap(LinearMap):
         cut: float,
         absorption: float,
     ) -> None:
-        self.setting, self.kernels, self.modes, self.window = setting, kernels, modes, window
+        self.setting = setting
+        self.kernels = kernels
+        self.modes = modes
+        self.window = window
         self.cut, self.absorption = cut, absorption
         self.accuracy = setting.tol
         self.budget = int(cost_of(cut))
@@ -83,7 +82,8 @@ class BalancedMap(LinearMap):
 
     def _largest_share(self, charge: Charge) -> float:
         """The most amplitudes on one rank. The rows of the left half's vacuum cannot be split."""
-        ranks, empty = self.setting.team.size, histogram(NO_MODES, self.budget)
+        ranks = self.setting.team.size
+        empty = histogram(NO_MODES, self.budget)
         if ranks == 1:
             return self.amplitudes(charge)
         histograms = [
@@ -93,7 +93,8 @@ class BalancedMap(LinearMap):
         return 1.2 * max(self.amplitudes(charge) / ranks, vacuum)  # with the exchange's buffers
 
     def spare_vectors(self, charges: Sequence[Charge], needed: int) -> int:
-        amplitudes, ranks = max(map(self.amplitudes, charges)), self.setting.team.size
+        amplitudes = max(map(self.amplitudes, charges))
+        ranks = self.setting.team.size
         vector = 16 * max(map(self._largest_share, charges))
         # Measured: an occupation's links, its row of the index, and its rows of the matrix.
         tables = sum(

@@ -35,6 +35,16 @@ class Modes:
     discount: Array
 
 
+NO_MODES = Modes(
+    A=np.zeros((0, 0), complex),
+    B=np.zeros((0, 2), complex),
+    C=np.zeros((0, 0), complex),
+    markov=np.zeros((0, 2), complex),
+    cost=np.zeros(0, int),
+    discount=np.zeros(0, int),
+)
+
+
 @attrs.frozen(eq=False)
 class BalancedKernel:
     """A kernel in the basis where mode k matters as much as `sigma[k]`."""
@@ -67,7 +77,8 @@ class BalancedKernel:
 
     def modes(self, cut: float) -> Modes:
         """The modes that can be filled at this `cut`. The others act at once, as a Markov bath."""
-        w, s = self.window.width, self.window.width - 1j * self.window.center
+        w = self.window.width
+        s = self.window.width - 1j * self.window.center
         # With weak coupling all weights are small, yet the bath is all that moves the impurity.
         boost = max(1.0, _WEAK / self.sigma.max(initial=1e-300))
         speed = abs(np.diagonal(self.A) + 1j * self.window.center) / w
@@ -81,7 +92,8 @@ class BalancedKernel:
         markov = np.zeros((len(C), 2), complex)
         if (gone := ~kept & ~self.is_level).any():
             resolvent = la.inv(s * np.eye(gone.sum()) - self.A[gone][:, gone])
-            into, out_of = self.A[gone][:, kept], self.A[kept][:, gone] @ resolvent
+            into = self.A[gone][:, kept]
+            out_of = self.A[kept][:, gone] @ resolvent
             read = self.C[:, gone] @ resolvent
             A, B = A + out_of @ into, B + out_of @ self.B[gone]
             C, markov = C + read @ into, read @ self.B[gone]

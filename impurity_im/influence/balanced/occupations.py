@@ -45,7 +45,11 @@ def list_occupations(flavours: Sequence[Modes], budget: int) -> Occupations:
     cost, highest = np.zeros(1, np.int64), np.full(1, -1)
     charge = discount = np.zeros((1, len(sizes)), np.int16)
     removed = filled = np.zeros((1, 0), np.int64)  # each particle's parent in the level above
-    keys, start, costs, charges, links = np.zeros(1, np.int64), 0, [cost], [charge], [none * 4]
+    keys = np.zeros(1, np.int64)
+    start = 0
+    costs = [cost]
+    charges = [charge]
+    links = [none * 4]
     earlier = 0
     while count:
         extra = mode_cost - np.maximum(mode_discount - discount[:, owner], 0)
@@ -55,14 +59,14 @@ def list_occupations(flavours: Sequence[Modes], budget: int) -> Occupations:
             break
         here = np.arange(len(parent)), owner[highest]
         earlier, start = start, start + len(cost)
-        cost, charge, discount = cost[parent] + extra[fits], charge[parent], discount[parent]
+        cost = cost[parent] + extra[fits]
+        charge = charge[parent]
+        discount = discount[parent]
         charge[here] += mode_charge[highest]
         discount[here] = np.maximum(discount[here], mode_discount[highest])
         others = np.searchsorted(keys, removed[parent] * count + highest[:, None])
-        removed, filled = (
-            np.column_stack([others, parent]),
-            np.column_stack([filled[parent], highest]),
-        )
+        removed = np.column_stack([others, parent])
+        filled = np.column_stack([filled[parent], highest])
         keys, particles = parent * count + highest, removed.shape[1]
         children = np.repeat(start + here[0], particles)
         signs = np.tile((-1) ** np.arange(particles), len(parent))

@@ -30,8 +30,12 @@ class BalancedSector(Sector):
     def __init__(
         self, owner: "BalancedMap", stairs: Staircase, charge: Charge, generator: sp.sparray
     ) -> None:
-        self._map, self._stairs, self._charge, self._generator = owner, stairs, charge, generator
-        self.space, self.amplitudes = stairs.kernels.space, stairs.amplitudes
+        self._map = owner
+        self._stairs = stairs
+        self._charge = charge
+        self._generator = generator
+        self.space = stairs.kernels.space
+        self.amplitudes = stairs.amplitudes
         impurity = superspace(owner.setting.flavours)
         self.states = np.flatnonzero(
             (owner.setting.lattice.reduce(impurity.charges) == charge).all(axis=1)
@@ -102,7 +106,9 @@ class BalancedSector(Sector):
         self, terms: Sequence[sp.sparray], transposed: bool
     ) -> Callable[[Array], Recurrence]:
         """A function from coefficients to the recurrence under L_imp = Σ coefficient × term."""
-        stairs, kernels, rows = self._stairs, self._stairs.kernels, self._stairs.rows
+        stairs = self._stairs
+        kernels = self._stairs.kernels
+        rows = self._stairs.rows
         masks = np.unique(np.concatenate([[0], *map(masks_of, terms)]))
         tables = np.array([stairs.tables(term.T if transposed else term, masks) for term in terms])
         flips = stairs.flips(abs(tables[:, 1:]).sum(axis=0) + 0j, masks[1:], stairs)

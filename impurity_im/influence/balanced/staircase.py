@@ -25,7 +25,10 @@ class Staircase:
     """
 
     def __init__(self, shape: Shape, bands: Array, team: Team, kernels: Kernels) -> None:
-        self.shape, self.bands, self.team, self.kernels = shape, bands, team, kernels
+        self.shape = shape
+        self.bands = bands
+        self.team = team
+        self.kernels = kernels
         left, right = self.left, self.right = shape.left, shape.right
         self.lengths = shape.lengths  # of the rows on all ranks
         self.amplitudes = int(self.lengths.sum())
@@ -49,7 +52,8 @@ class Staircase:
         team, kernels, xp = self.team, self.kernels, self.kernels.space.xp
         leaving = np.argsort(target[self.mine], kind="stable")
         arriving = np.flatnonzero(target == team.rank)
-        lengths, order = self.lengths[arriving], np.argsort(self.owner[arriving], kind="stable")
+        lengths = self.lengths[arriving]
+        order = np.argsort(self.owner[arriving], kind="stable")
         sent = np.bincount(target[self.mine], self.length, team.size).astype(int)
         received = np.bincount(self.owner[arriving], lengths, team.size).astype(int)
         outbox = xp.zeros(self.size, complex)
@@ -119,7 +123,7 @@ class Staircase:
         result = self.kernels.space.xp.zeros(self.size, complex)
         if len(masks) and self.amplitudes and source.amplitudes:
             flips = self.flips(self.tables(superoperator, masks), masks, source)
-            self.kernels.add_flips(self.threads, flips, self.rows, source.rows, vector, result, 1.0)
+            self.kernels.add_flips(1, flips, self.rows, source.rows, vector, result, 1.0)
         return result
 
     def filled(self, value: Callable[[Array, Array], Array]) -> Array:

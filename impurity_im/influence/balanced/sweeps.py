@@ -30,7 +30,9 @@ class SideMatrix:
     """The generator of one side, where the kernels can read it."""
 
     def __init__(self, side: Side, matrix: sp.csr_array, kernels: Kernels, threads: int) -> None:
-        self._kernels, self._threads, self._pointers = kernels, threads, matrix.indptr
+        self._kernels = kernels
+        self._threads = threads
+        self._pointers = matrix.indptr
         pointers, indices = (
             x.astype(np.int32, copy=False) for x in (matrix.indptr, matrix.indices)
         )
@@ -57,7 +59,8 @@ class SideMatrix:
         acting = self.entries(tiles) / np.maximum(
             self._pointers[ends] - self._pointers[tiles[:, BASE]], 1
         )
-        low, tiles = longest * _counting(pieces), np.repeat(tiles, pieces, axis=0)
+        low = longest * _counting(pieces)
+        tiles = np.repeat(tiles, pieces, axis=0)
         tasks = np.column_stack([tiles, low, np.minimum(low + longest, tiles[:, DEPTH])])
         first, last = (self._pointers[tasks[:, BASE] + tasks[:, k]] for k in (LOW, HIGH))
         work = np.repeat(acting, pieces) * (last - first) + overhead * (tasks[:, HIGH] - low)
@@ -89,7 +92,8 @@ def _column_tiles(shape: Shape) -> Array:
     starts, lengths = shape.left.starts, shape.lengths
     longest = lengths[starts[:-1]]
     counts = -(-longest // LANES)
-    group, first = np.repeat(np.arange(len(longest)), counts), LANES * _counting(counts)
+    group = np.repeat(np.arange(len(longest)), counts)
+    first = LANES * _counting(counts)
     # Lengths fall within a class, so the rows that reach a column are its first rows.
     span = longest.max(initial=0) + 1
     depth = np.searchsorted(shape.left.group * span - lengths, group * span - first) - starts[group]
@@ -128,7 +132,8 @@ class _Panel:
         begins = np.flatnonzero(np.diff(tiles[:, BASE], prepend=-1))
         spans = np.diff(begins, append=len(tiles))
         first, base, depth = (tiles[begins, k] for k in (FIRST, BASE, DEPTH))
-        row, column = np.repeat(base, depth) + _counting(depth), np.repeat(first, depth)
+        row = np.repeat(base, depth) + _counting(depth)
+        column = np.repeat(first, depth)
         count = np.minimum(lengths[row] - column, np.repeat(LANES * spans, depth))
         tiles = tiles.copy()
         tiles[:, SLOT] = np.repeat(np.cumsum(depth) - depth, spans)

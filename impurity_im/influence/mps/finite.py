@@ -47,13 +47,12 @@ class FiniteMPSBuilder(InfluenceBuilder):
             )
 
     def build(self, bath: Bath) -> MPSInfluence:
-        svd_tol, limit = (
-            self.svd_tol or _DEFAULT_SVD_TOL,
-            memory.current_limit(),
-        )
+        svd_tol = self.svd_tol or _DEFAULT_SVD_TOL
+        limit = memory.current_limit()
         with blas_threads(1):
             kernel = fit_kernel(require_bath(bath), 1e-7)
-            G, state = finite_pairing(kernel, self.dt, self.steps), _MPS([], [np.zeros(1, int)])
+            G = finite_pairing(kernel, self.dt, self.steps)
+            state = _MPS([], [np.zeros(1, int)])
             for n in range(self.steps):
                 what = f"A finite MPS of bond dimension {state.bond}"
                 memory.require(3000 * self.steps * state.bond**2, limit, what, "Raise svd_tol.")

@@ -25,7 +25,7 @@ from .network import Cell
 from .pairing import step_tensor, uniform_pairing
 from .refinement import refine
 
-FIT_TOLERANCE = 1e-6
+_FIT_TOLERANCE = 1e-6
 # The errors of thousands of layers add up, while only the last few set the bond dimension.
 # So the others, which are cheap, discard this share of svd_tol.
 _EARLY_SHARE, _LAST_LAYERS = 0.3, 3
@@ -86,7 +86,7 @@ class ITEBDBuilder(InfluenceBuilder):
         return refine(builder_at, dt, svd_tol, self.dt is None, baths, setting, measure)
 
 
-def _continuum_kernel(bath: Bath, tolerance: float = FIT_TOLERANCE) -> Kernel:
+def _continuum_kernel(bath: Bath, tolerance: float = _FIT_TOLERANCE) -> Kernel:
     if any(isinstance(lead, DiscreteBath) for lead in require_bath(bath).leads):
         raise InputError(
             "iTEBD cannot take a DiscreteBath: isolated levels never forget, so the memory has "
@@ -121,7 +121,8 @@ def _contract(
         progress.tick("iTEBD layers", len(G) - k, len(G) - 1)
     physical = cell.physical_charges
     order = np.argsort(physical, kind="stable")
-    charges, tensor = physical[order], step_tensor(cell.merged()[order][:, :, order], G[0])
+    charges = physical[order]
+    tensor = step_tensor(cell.merged()[order][:, :, order], G[0])
 
     neutral = tensor[charges == 0][:, :, charges == 0]
     value, end = _leading(np.einsum("o,loki,i->kl", TRACE, neutral, MIXED))
@@ -133,7 +134,8 @@ def _contract(
     tensor /= value
     # Truncation spoils the trace a little. This term of rank one restores it exactly, which
     # makes the steady state a fixed point of the map.
-    trace, product = np.outer(vectors[1], TRACE), np.outer(vectors[0], MIXED)
+    trace = np.outer(vectors[1], TRACE)
+    product = np.outer(vectors[0], MIXED)
     tensor += np.multiply.outer(product, trace - np.tensordot(trace, tensor, 2))
     return Chain.of(charges, [tensor], vectors[0], vectors[1:], turn)
 

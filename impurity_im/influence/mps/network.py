@@ -26,11 +26,10 @@ _CREATORS = CREATORS[:, _ORDER][:, :, _ORDER]
 # Until the projection, each particle in a has one partner in a b. So the numbers of pairs of either
 # sign that cross a bond are conserved apart, and a bond's charge is −(_BASE × one + the other).
 _BASE = 64
-_POSITIVE, _NEGATIVE = (
-    (PARTICLES + SITE_CHARGE)[_ORDER] // 2,
-    (PARTICLES - SITE_CHARGE)[_ORDER] // 2,
-)
-_A_CHARGE, _B_CHARGE = -(_BASE * _POSITIVE + _NEGATIVE), _BASE * _NEGATIVE + _POSITIVE
+_POSITIVE = (PARTICLES + SITE_CHARGE)[_ORDER] // 2
+_NEGATIVE = (PARTICLES - SITE_CHARGE)[_ORDER] // 2
+_A_CHARGE = -(_BASE * _POSITIVE + _NEGATIVE)
+_B_CHARGE = _BASE * _NEGATIVE + _POSITIVE
 _NEGLIGIBLE = 1e-3  # of svd_tol: the weight that may be left out before the SVD
 
 
@@ -83,8 +82,11 @@ class Cell:
             self.charges,
             run,
         )
-        norm, old, new = np.linalg.norm(cut.values), len(self.values), len(cut.values)
-        a, b = np.zeros((old, 16, new), complex), np.zeros((new, 16, old), complex)
+        norm = np.linalg.norm(cut.values)
+        old = len(self.values)
+        new = len(cut.values)
+        a = np.zeros((old, 16, new), complex)
+        b = np.zeros((new, 16, old), complex)
         a[left_bond, a_state] = theta @ cut.vectors.conj().T / norm  # so no value is inverted
         b[:, b_state, right_bond] = cut.vectors
         return Cell(cut.values / norm, cut.charges, b, a, self.charges)
@@ -111,7 +113,8 @@ class Cell:
         run: Callable[..., Iterable[Any]],
     ) -> Array:
         rows, columns = (np.r_[0, np.cumsum(_COUNT[: len(x)] * x)].tolist() for x in (left, right))
-        theta, inner = np.empty((rows[-1], columns[-1]), complex), len(self.inner_charges)
+        theta = np.empty((rows[-1], columns[-1]), complex)
+        inner = len(self.inner_charges)
 
         def diagonal(excess: int) -> None:
             """The gate adds particles in pairs, so it keeps na − nb."""

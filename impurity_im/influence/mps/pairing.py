@@ -80,11 +80,6 @@ class _Step:
         own = np.arange(len(S)) % (len(S) // 2) == 0
         return cls(S[own][:, own], S[own][:, ~own], S[~own][:, own], S[~own][:, ~own])
 
-    def reflections(self, stretch: Array) -> tuple[Array, Array]:
-        """What a stretch of past, and of future, sends back."""
-        k = len(stretch) // 2
-        return stretch[:k, k:], stretch[k:, :k]
-
     def dressed(self, past: Array, future: Array) -> "_Step":
         """This step, with every echo from the past and the future summed."""
         echo = np.block([[0 * past, past], [future, 0 * future]])
@@ -93,6 +88,12 @@ class _Step:
         )
         read = self.read @ echo
         return _Step(self.impurity + read @ write, self.read + read @ bath, write, bath)
+
+
+def _reflections(stretch: Array) -> tuple[Array, Array]:
+    """What a stretch of past, and of future, sends back."""
+    k = len(stretch) // 2
+    return stretch[:k, k:], stretch[k:, :k]
 
 
 def _pairing(response: Array, reverse: Array) -> Array:
@@ -110,8 +111,8 @@ def finite_pairing(kernel: Kernel, dt: float, steps: int) -> Array:
     k, stretches = len(step.bath) // 2, [np.eye(len(step.bath)) + 0j]
     while len(stretches) < steps:
         stretches.append(_join(stretches[-1], step.bath))
-    past = [step.reflections(stretch)[0] for stretch in stretches]
-    future = [step.reflections(stretch)[1] for stretch in reversed(stretches)]
+    past = [_reflections(stretch)[0] for stretch in stretches]
+    future = [_reflections(stretch)[1] for stretch in reversed(stretches)]
     sources = [step.dressed(*pair) for pair in zip(past, future, strict=True)]
     K = np.zeros((steps, steps, 2, 2), complex)
     for part, order in ((slice(k), range(steps)), (slice(k, None), range(steps)[::-1])):
@@ -132,20 +133,19 @@ def uniform_pairing(kernel: Kernel, dt: float, tolerance: float) -> Array:
     """G[k] for steps k apart, up to the last whose squared norm is above `tolerance`."""
     step = _Step.of(kernel, dt)
     forever = functools.reduce(lambda S, _: _join(S, S), range(24), step.bath)
-    past, future = step.reflections(forever)
+    past, future = _reflections(forever)
     source, k = step.dressed(past, future), len(past)
     responses = []
     for part, onward in (
         (slice(k), step.dressed(0 * past, future)),
         (slice(k, None), step.dressed(past, 0 * future)),
     ):
-        read, leap, signals = (
-            onward.read[:, part],
-            onward.bath[part, part],
-            source.write[None, part],
-        )
+        read = onward.read[:, part]
+        leap = onward.bath[part, part]
+        signals = source.write[None, part]
         while len(signals) < 1024:
-            signals, leap = np.concatenate([signals, leap @ signals]), leap @ leap
+            signals = np.concatenate([signals, leap @ signals])
+            leap = leap @ leap
         chunks = [read @ signals]
         while (abs(read) @ abs(signals[-1])).max() ** 2 > tolerance / 8 and 1024 * len(
             chunks

@@ -8,7 +8,7 @@ from ..base import Baths, InfluenceBuilder, Measure, R, Refinement
 from ..maps import Setting
 from .trotter import TrotterMap
 
-FINEST_SVD_TOL = 1e-22
+_FINEST_SVD_TOL = 1e-22
 
 
 def refine(
@@ -33,7 +33,7 @@ def refine(
     halvings = decades = 0
     yield run(0, -2), math.inf
     yield run(0, -1), math.inf
-    while svd_tol / 16**halvings / 10**decades >= FINEST_SVD_TOL:
+    while svd_tol / 16**halvings / 10**decades >= _FINEST_SVD_TOL:
         best = run(halvings, decades)
         truncation = max(
             best._distance(run(halvings, decades - 1)),

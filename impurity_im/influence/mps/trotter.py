@@ -87,7 +87,8 @@ class TrotterSector(Sector):
         ends = np.cumsum([0, *(b.bonds * len(b.states) for b in self._blocks.values())]).tolist()
         self._slices = {q: slice(ends[k], ends[k + 1]) for k, q in enumerate(self._blocks)}
         self._neutral = (0,) * setting.flavours
-        self.amplitudes, self.states = ends[-1], self._blocks[self._neutral].states
+        self.amplitudes = ends[-1]
+        self.states = self._blocks[self._neutral].states
         self.sample_step = owner.dt
         self._period_steps = max(
             round(2 / window(setting.moments, owner.kernels).width / owner.dt), 1
