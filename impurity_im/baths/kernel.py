@@ -14,7 +14,7 @@ from .base import Bath, checked_density
 from .models import DiscreteBath
 from .survey import Survey, survey
 
-_MAX_POLES = 100
+_MAX_POLES = 160
 _PROBE_ROWS = 4
 _FINEST_NEAR_MU = 0.01  # in units of the bath's rate
 
@@ -109,22 +109,16 @@ def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
     if layout.rate == 0:
         return np.zeros(0, complex), np.zeros((0, 2), complex), 0.0, 0.0
     samples = _Samples.of(lead, layout, tolerance)
-    stalled, first_check = 0, min(40, len(samples.x) // 4)
     best = (math.inf, np.zeros(0, complex), np.zeros((0, 2), complex))
-    next_check, last_check = 30 * tolerance, 0
-    for fit in aaa(samples.x, samples.values, samples.importance, 2 * _MAX_POLES + 1):
-        # Noise keeps the pointwise residual high long after the error in time is small.
-        if fit.residual > next_check and len(fit.support) < max(first_check, 1.2 * last_check):
+    next_check, stalled = 2 * tolerance, 0
+    for fit in aaa(samples.probes, samples.transforms, samples.emphasis, _MAX_POLES):
+        if fit.residual > next_check and not fit.is_last:
             continue
-        next_check = min(next_check, fit.residual) / 3
-        last_check = len(fit.support)
+        next_check = fit.residual / 1.5
         trial = samples.with_poles(fit.poles())
-        if trial[0] > best[0] / 2 and last_check >= 40:
-            # Once rounding stalls AAA, two sets of poles together do better than either.
-            stalled += 1
-            trial = samples.with_poles(np.r_[trial[1], best[1]][: 2 * _MAX_POLES])
+        stalled += trial[0] > best[0]
         best = min(best, trial, key=lambda entry: entry[0])
-        if best[0] <= tolerance or stalled == 4:
+        if best[0] <= tolerance or stalled == 6:
             break
     error, poles, residues = best
     return samples.origin + layout.rate * poles, layout.rate**2 * residues, layout.rate, error
@@ -132,19 +126,17 @@ def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
 
 @attrs.frozen(eq=False)
 class _Samples:
-    """J(1 − f) and Jf on the real axis, and their Hilbert transforms at `probes` above it.
+    """The Hilbert transforms of J(1 − f) and Jf, at `probes` above the real axis.
 
-    Energies count from `origin`, in units of the bath's rate. A probe at the height η sees the
-    error up to the time 1 / η, and its `emphasis` lets that error grow in proportion to time.
+    There they are smooth, whatever jumps and noise J has. A probe at the height η sees the error
+    up to the time 1 / η, and its `emphasis` lets that error grow in proportion to time. Energies
+    count from `origin`, in units of the bath's rate.
     """
 
     origin: float
-    x: Array
-    values: Array
-    importance: Array
     probes: Array
     emphasis: Array
-    transforms: Array  # times the emphasis
+    transforms: Array
 
     @classmethod
     def of(cls, lead: Bath, layout: Survey, tolerance: float) -> "_Samples":
@@ -175,36 +167,20 @@ class _Samples:
         panels = resolve(densities, edges, knots, lambda a, b: tolerance / importance(a, b))
 
         x = panels.nodes
-        weights = np.repeat(importance(panels.low, panels.high), ORDER)
         probes = _probes(x, resolution(x), np.repeat(panels.width, ORDER) / 3)
         emphasis = np.minimum(probes.imag / resolution(probes.real), 1) ** 2
-        transforms = emphasis[:, None] * panels.hilbert(probes)
-        return cls(origin, x, panels.values, weights, probes, emphasis, transforms)
+        return cls(origin, probes, emphasis, panels.hilbert(probes))
 
     def with_poles(self, poles: Array) -> tuple[float, Array, Array]:
         """The error, the decaying poles and their residues, by least squares."""
-        # A real pole stands for detail between two samples: move it down by their distance.
-        real = poles.real[(poles.imag == 0) & (self.x[0] < poles.real) & (poles.real < self.x[-1])]
-        gap = np.diff(self.x)[np.searchsorted(self.x, real) - 1]
-        poles = np.r_[poles[poles.imag < 0], real - 2j * gap]
-        if not len(poles):
-            return math.inf, poles, np.zeros((0, 2), complex)
-        on_axis = self.importance[:, None] * 1j / np.pi / (self.x[:, None] - poles)
-        above = self.emphasis[:, None] / (self.probes[:, None] - poles)
-        rows = np.vstack([on_axis, above, -1j * above])  # the real parts are fitted
-        matrix = np.hstack([rows.real, -rows.imag])
-        scale = la.norm(matrix, axis=0)
-        target = np.vstack(
-            [
-                self.importance[:, None] * self.values,
-                self.transforms.real,
-                self.transforms.imag,
-            ]
-        )
-        solution = la.lstsq(matrix / scale, target, cond=1e-13, lapack_driver="gelsy")[0]
-        solution /= scale[:, None]
-        residues = solution[: len(poles)] + 1j * solution[len(poles) :]
-        return float(abs(above @ residues - self.transforms).max()), poles, residues
+        # A pole far closer to the axis than any probe would only ring on, unchecked.
+        nearest = self.probes[abs(self.probes[:, None] - poles.real).argmin(axis=0)]
+        poles = poles.real - 1j * np.maximum(abs(poles.imag), 0.02 * nearest.imag)
+        matrix = self.emphasis[:, None] / (self.probes[:, None] - poles)
+        target, scale = self.emphasis[:, None] * self.transforms, la.norm(matrix, axis=0)
+        solution = la.lstsq(matrix / scale, target, cond=1e-14, lapack_driver="gelsy")[0]
+        residues = solution / scale[:, None]
+        return float(abs(matrix @ residues - target).max()), poles, residues
 
 
 def _probes(x: Array, highest: Array, lowest: Array) -> Array:

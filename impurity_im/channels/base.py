@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from ..checks import Array
+from ..checks import Array, by
 from ..errors import InputError
 from ..numerics.lattice import Lattice
 from .operators import (

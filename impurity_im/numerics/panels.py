@@ -74,7 +74,7 @@ def resolve(
 
     The function is integrated piece by piece between the sorted `knots`, so that a feature
     which they mark is seen however wide the panel around it. The panels shrink gradually towards
-    a jump, since a rational fit needs samples at every distance from it.
+    a jump, so that their widths tell how far away the nearest one is.
     """
     low, high = edges[:-1], edges[1:]
     integrate = _Cells.of(function, knots).moments

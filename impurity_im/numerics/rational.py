@@ -1,4 +1,4 @@
-"""Set-valued AAA: shared poles for several real functions on the real line."""
+"""Set-valued AAA: shared poles for several functions, from samples in the complex plane."""
 
 from collections.abc import Iterator
 
@@ -12,66 +12,64 @@ from .svd import svd
 
 @attrs.frozen(eq=False)
 class Barycentric:
-    """A rational fit's denominator Σ weights / (x − support), and its weighted residual."""
+    """A rational fit's denominator 1 + Σ weights / (z − support), and its weighted residual."""
 
     support: Array
     weights: Array
     residual: float
+    is_last: bool
 
     def poles(self) -> Array:
-        size = len(self.support) + 1
-        pencil = np.diag(np.r_[0.0, self.support])
-        root = np.sqrt(abs(self.weights) / abs(self.weights).max())
-        pencil[0, 1:], pencil[1:, 0] = root * np.sign(self.weights), root
-        poles = la.eigvals(pencil, np.diag(np.r_[0.0, np.ones(size - 1)]))
-        poles = poles[np.isfinite(poles)]
-        # The pencil loses digits when the support spans many decades; Newton restores them.
+        root = np.sqrt(self.weights)
+        poles = la.eigvals(np.diag(self.support) - np.outer(root, root))
+        # Eigenvalues lose digits when the support spans many decades; Newton restores them.
         with np.errstate(all="ignore"):
             for _ in range(3):
                 cauchy = 1 / (poles[:, None] - self.support)
-                step = (cauchy @ self.weights) / (cauchy**2 @ self.weights)
+                step = (1 + cauchy @ self.weights) / (cauchy**2 @ self.weights)
                 poles = poles + np.where(abs(step) < 0.3 * abs(poles.imag), step, 0)
         return poles
 
 
-def aaa(x: Array, values: Array, importance: Array, max_support: int) -> Iterator[Barycentric]:
-    """Ever better fits to `values` (points, functions), with errors weighted by `importance`."""
-    free = np.ones(len(x), bool)
+def aaa(z: Array, values: Array, importance: Array, max_support: int) -> Iterator[Barycentric]:
+    """Ever better fits to `values` (points, functions), which vanish at infinity.
+
+    Errors are weighted by `importance`.
+    """
+    most = min(max_support, len(z) // 2)
+    free = np.ones(len(z), bool)
     support: list[int] = []
     error = importance * abs(values).max(axis=1)
-    cauchy = np.zeros((max_support, len(x)))
-    loewner = np.zeros((max_support, values.shape[1], len(x)))
-    batch = 1
-    while len(support) + batch <= min(max_support, len(x) // 2):
-        for j in _worst_peaks(error, free, batch):
+    cauchy = np.zeros((most, len(z)), complex)
+    # Row 0 is the support point at infinity, where all functions are 0.
+    loewner = np.zeros((most + 1, values.shape[1], len(z)), complex)
+    loewner[0] = importance * values.T
+    while len(support) < most:
+        for j in _worst_peaks(z, error, min(1 + len(support) // 10, most - len(support))):
             free[j] = False
             row = len(support)
-            np.divide(1, x - x[j], out=cauchy[row], where=free)
-            loewner[row] = importance * cauchy[row] * (values - values[j]).T
+            np.divide(1, z - z[j], out=cauchy[row], where=free)
+            loewner[row + 1] = importance * cauchy[row] * (values - values[j]).T
             cauchy[:, j] = loewner[:, :, j] = 0
             support.append(j)
         used = len(support)
-        matrix = loewner[:used].reshape(used, -1)
-        scale = np.sqrt(np.einsum("ij,ij->i", matrix, matrix)) + 1e-300
-        factored = la.lapack.dgeqrf((matrix / scale[:, None]).T, lwork=64 * used, overwrite_a=1)[0]
-        weights = svd(np.triu(factored[:used]))[2][-1] / scale
-        weights /= abs(weights).max()
+        matrix = loewner[: used + 1].reshape(used + 1, -1)
+        scale = la.norm(matrix, axis=1) + 1e-300
+        triangle = np.asarray(np.linalg.qr((matrix / scale[:, None]).T, mode="r"))
+        weights = svd(triangle)[2][-1].conj() / scale
+        weights = weights[1:] / (weights[0] or 1e-300)
         with np.errstate(all="ignore"):
-            fitted = (weights * values[support].T) @ cauchy[:used] / (weights @ cauchy[:used])
-        error = np.where(free, importance * np.nan_to_num(abs(fitted - values.T).max(axis=0)), 0)
-        yield Barycentric(x[support], weights, float(error.max()))
-        # An even degree forces no pole onto the real line.
-        batch = 2 if used < 16 else 4 if used < 80 else 8
+            fitted = (weights * values[support].T) @ cauchy[:used] / (1 + weights @ cauchy[:used])
+        error = np.where(free, importance * np.nan_to_num(abs(fitted - values.T).max(axis=0)), -1)
+        yield Barycentric(z[support], weights, float(error.max()), used == most)
 
 
-def _worst_peaks(error: Array, free: Array, count: int) -> list[int]:
-    """The largest errors, a few samples apart from each other."""
-    error = np.where(free, error, -2.0)
-    peaks = []
+def _worst_peaks(z: Array, error: Array, count: int) -> list[int]:
+    """The points with the largest errors, further from each other than from the real axis."""
+    error, peaks = error.copy(), []
     for _ in range(count):
         j = int(error.argmax())
-        near = error[max(j - 6, 0) : j + 7]
-        np.minimum(near, -1.0, out=near)
-        error[j] = -2.0
+        error[(abs(z - z[j]) < 2 * z[j].imag) & (error > 0)] *= 1e-6
+        error[j] = -1
         peaks.append(j)
     return peaks

@@ -32,17 +32,17 @@ class BalancedBuilder(InfluenceBuilder):
     )
 
     def build(self, bath: Bath) -> "BalancedInfluence":
-        tolerance = self._fit_tolerance or (max(self.cut / 10, 1e-9) if self.cut else 1e-7)
+        tolerance = self._fit_tolerance or (max(self.cut / 30, 1e-9) if self.cut else 1e-8)
         with blas_threads(1):
             return BalancedInfluence(
-                fit_kernel(require_bath(bath), min(tolerance, 1e-4)), describe(bath), self.cut
+                fit_kernel(require_bath(bath), min(tolerance, 1e-5)), describe(bath), self.cut
             )
 
     def _first_choice(self, tol: float) -> "BalancedBuilder":
         if self.cut is not None:
             return self
         builder = attrs.evolve(self)
-        object.__setattr__(builder, "_fit_tolerance", max(tol / 300, _FINEST_FIT))
+        object.__setattr__(builder, "_fit_tolerance", max(tol / 1000, _FINEST_FIT))
         return builder
 
     def _refine(self, baths: Baths, setting: Setting, measure: Measure[R]) -> Refinement[R]:

@@ -50,7 +50,7 @@ class FiniteMPSBuilder(InfluenceBuilder):
         svd_tol = self.svd_tol or _DEFAULT_SVD_TOL
         limit = memory.current_limit()
         with blas_threads(1):
-            kernel = fit_kernel(require_bath(bath), 1e-7)
+            kernel = fit_kernel(require_bath(bath), 1e-8)
             G = finite_pairing(kernel, self.dt, self.steps)
             state = _MPS([], [np.zeros(1, int)])
             for n in range(self.steps):

@@ -25,7 +25,7 @@ from .network import Cell
 from .pairing import step_tensor, uniform_pairing
 from .refinement import refine
 
-_FIT_TOLERANCE = 1e-6
+_FIT_TOLERANCE = 1e-8
 # The errors of thousands of layers add up, while only the last few set the bond dimension.
 # So the others, which are cheap, discard this share of svd_tol.
 _EARLY_SHARE, _LAST_LAYERS = 0.3, 3
