@@ -29,4 +29,8 @@ by_bond.set(xlabel="χ", ylabel="largest Hilbert-Schmidt distance")
 by_step.loglog(steps, finest, "o", label="largest χ")
 by_step.loglog(steps, finest[1] * (np.array(steps) / steps[1]) ** 2, "k:", label="δt²")
 by_step.set(xlabel="Γδt", ylabel="largest Hilbert-Schmidt distance")
+by_step.set_xticks(steps, map(str, steps))
+by_bond.set_xticks(ticks := [30, 100, 300], map(str, ticks))
+for axes in (by_step, by_bond):
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
 save("convergence")

@@ -38,6 +38,10 @@ def numbers():
         "driven": im.Solver(driven, hot, builder=im.BalancedBuilder(1e-3), comm=COMM)
         .quench((1, 0), TIMES)
         .density_matrix,
+        "lone flavour": im.Solver(im.HamiltonianChannel(0.3 * n(0)), cold, tol=1e-2, comm=COMM)
+        .greens_function()
+        .lesser(TIMES),
+        "no bath": im.Solver(driven, None, comm=COMM).quench((1, 0), TIMES).density_matrix,
         "modes": im.Solver(channel, hot, tol=1e-2, comm=COMM)
         .relaxation(n(0), (1, 0))
         .predict([8.0]),
@@ -89,22 +93,22 @@ def on_stand_in_gpus():
 
 
 def share_of_state():
-    sizes = []
+    sizes, sent = [], []
 
     class Watching(im.NumpyPropagator):
         def _kernels(self, team):
             kernels = super()._kernels(team)
-            threads_for = kernels.threads_for
+            threads_for, exchange = kernels.threads_for, kernels.exchange
             kernels.threads_for = lambda size: sizes.append(size) or threads_for(size)
+            kernels.exchange = lambda *x: sent.append(x[1].sum()) or exchange(*x)
             return kernels
 
-    bath = im.SemicircularBath(1, beta=10)
-    builder = im.BalancedBuilder(1e-2)
+    bath, builder = im.SemicircularBath(1, beta=10), im.BalancedBuilder(1e-3)
     solver = im.Solver(
         im.kanamori(2, 1, 0.2), bath, builder=builder, propagator=Watching(), comm=COMM
     )
     whole = solver.quench((1, 0, 0, 1), [0.1]).settings["amplitudes"]
-    return {"share": max(sizes) / whole, "threads": solver._team.threads}
+    return {"share": max(sizes) / whole, "sent": max(sent) / whole, "threads": solver._team.threads}
 
 
 if __name__ == "__main__":

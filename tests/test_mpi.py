@@ -41,6 +41,7 @@ def test_one_two_and_three_ranks_agree(tmp_path):
 def test_no_rank_holds_the_whole_state_or_takes_another_rank_s_core(tmp_path):
     results = case("share_of_state", 2, tmp_path)
     assert all(0.4 < result["share"] < 0.6 for result in results)
+    assert sum(result["sent"] for result in results) < 0.3  # a full transpose would send half
     assert sum(result["threads"] for result in results) <= max(os.cpu_count(), 2)
 
 

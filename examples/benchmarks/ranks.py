@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tools import SMALL, resident, row, timed
 
-MODELS = "Kanamori", "density-density"
+MODELS = {"Kanamori": 1e-5, "density-density": 3e-6}  # with cuts that give like sizes
 
 
 def on_each_rank(model):
@@ -18,13 +18,14 @@ def on_each_rank(model):
 
     def quench(cut):
         channel = im.kanamori(2, 1.0, 0.2, density_density=model != "Kanamori")
-        bath = im.SemicircularBath(1.0, beta=10.0)
-        builder = im.BalancedBuilder(cut)
+        bath, builder = im.SemicircularBath(1.0, beta=10.0), im.BalancedBuilder(cut)
         solver = im.Solver(channel, bath, builder=builder, comm=MPI.COMM_WORLD)
         return solver.quench((1, 0, 0, 1), [5.0])
 
     quench(1e-2)  # loads the kernels
-    seconds, result = timed(lambda: quench(1e-2 if SMALL else 1e-5), repeats=2, patience=15)
+    seconds, result = timed(
+        lambda: quench(1e-2 if SMALL else MODELS[model]), repeats=2, patience=60
+    )
     megabytes = max(MPI.COMM_WORLD.allgather(resident()))
     if MPI.COMM_WORLD.rank == 0:
         print(result.settings["amplitudes"], seconds, megabytes)
@@ -49,7 +50,6 @@ else:
         "MB on one",
         "Share on two",
     )
-    for model in MODELS[: 1 if SMALL else 2]:
-        (size, slow, large) = launch(1, model)
-        (_, fast, small) = launch(2, model)
+    for model in list(MODELS)[: 1 if SMALL else 2]:
+        (size, slow, large), (_, fast, small) = launch(1, model), launch(2, model)
         row(model, int(size), slow, fast, slow / fast, round(large), small / large)

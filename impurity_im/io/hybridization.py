@@ -139,7 +139,7 @@ def _from_triqs(
 def _choose(source: PathLike, kind: str, choice: Any, options: Mapping[Any, Array]) -> Array:
     first = next(iter(options.values()))
     if choice is None:
-        size = 1e-8 * abs(first).max()
+        size = 1e-8 * abs(first[np.isfinite(first)]).max(initial=0)
         if all(
             x.shape == first.shape and np.allclose(x, first, rtol=0, atol=size, equal_nan=True)
             for x in options.values()
