@@ -3,8 +3,10 @@
 import difflib
 import math
 import numbers
+import os
 import reprlib
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +36,7 @@ positive = _number("a finite number above 0", lambda x: 0 < x < math.inf)
 non_negative = _number("a finite number, 0 or above", lambda x: 0 <= x < math.inf)
 positive_or_inf = _number("a number above 0, or inf", lambda x: x > 0)
 zero_to_inf = _number("a number from 0 to inf", lambda x: x >= 0)
+size = _number("a number of bytes above 0, such as 4e9", lambda x: 0 < x < math.inf)
 fraction = _number("a number between 0 and 1", lambda x: 0 < x < 1)
 
 
@@ -90,6 +93,12 @@ def real_vector(value: Any, name: str) -> Array:
     return array.real
 
 
+def path(value: Any, name: str) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} = {reprlib.repr(value)}, but it must be the name of a file.")
+    return Path(value)
+
+
 def optional(check: Check) -> Check:
     return lambda value, name: None if value is None else check(value, name)
 
@@ -101,6 +110,13 @@ def by(check: Check) -> Callable[[Any, Any, Any], None]:
         object.__setattr__(instance, field.name, check(value, field.name))
 
     return validate
+
+
+def kind_of(value: Any) -> str:
+    """What a value is, for a message that goes on with ", but"."""
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself, with no parentheses after it"
+    return "None" if value is None else f"of type {type(value).__name__}"
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

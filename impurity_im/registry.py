@@ -125,10 +125,11 @@ def component(kind: str, value: Any) -> Any:
             return cls()
         except TypeError as error:
             raise InputError(
-                f"The {kind} {value!r} has no defaults, so pass a {cls.__name__}: {error}"
+                f"The {kind} {value!r} has no defaults, so pass {cls.__name__}(...): {error}"
             ) from error
     if not isinstance(value, KINDS[kind]):
         raise InputError(
-            f"{kind} = {value!r}, but it must be a name or a {KINDS[kind].__name__} object."
+            f"{kind} is {checks.kind_of(value)}, but it must be a name or an instance of "
+            f"{KINDS[kind].__name__}."
         )
     return value

@@ -43,7 +43,7 @@ def _baths(value: Any, name: str) -> Any:
         if not isinstance(item, Bath | Influence | None):
             where = f"{name}[{k}]" if many else name
             raise InputError(
-                f"{where} is a {type(item).__name__}, but it must be a Bath, an influence or None."
+                f"{where} is {checks.kind_of(item)}, but it must be a Bath, an influence or None."
             )
     return tuple(value) if many else value
 
@@ -76,9 +76,11 @@ class Solver:
     propagator: Propagator | str | None = attrs.field(kw_only=True, default=None)
     comm: Any = attrs.field(kw_only=True, default=None, repr=False)
     max_memory: float | None = attrs.field(
-        kw_only=True, default=None, validator=by(checks.optional(checks.positive))
+        kw_only=True, default=None, validator=by(checks.optional(checks.size))
     )
-    checkpoint: PathLike | None = attrs.field(kw_only=True, default=None)
+    checkpoint: PathLike | None = attrs.field(
+        kw_only=True, default=None, validator=by(checks.optional(checks.path))
+    )
     _experience: Experience = attrs.field(init=False, factory=Experience, repr=False)
     _team: Team = attrs.field(init=False, repr=False)
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 import attrs
 import numpy as np
 
+from . import checks
 from .errors import InputError
 from .version import __version__
 
@@ -49,7 +50,7 @@ class Savable(Record):
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """A temporary name beside `path`, which replaces it once the block has ended well."""
-    path = Path(path)
+    path = checks.path(path, "path")
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -69,7 +70,7 @@ def open_hdf5(path: PathLike) -> Iterator["h5py.File"]:
     """Open a user's HDF5 file. Whatever is missing or broken inside it is an `InputError`."""
     import h5py
 
-    if not Path(path).is_file():
+    if not checks.path(path, "path").is_file():
         raise InputError(f"{path} does not exist, or is not a file.")
     try:
         with h5py.File(path, "r") as file:

@@ -270,5 +270,5 @@ def test_a_builder_beside_a_built_influence_is_obeyed_or_refused():
     influence = im.BalancedBuilder().build(BATHS[0])
     state = im.Solver(LOSSY, influence, builder=im.BalancedBuilder(1e-2)).steady_state()
     assert (state.settings["cut"], state.error) == (1e-2, None)
-    with pytest.raises(im.InputError, match="made by a BalancedBuilder"):
+    with pytest.raises(im.InputError, match="made by BalancedBuilder"):
         im.Solver(LOSSY, influence, builder="itebd")

@@ -58,7 +58,7 @@ def test_job_saved_on_windows_runs(run, encoding):
 def test_driven_lossy_job_from_formulas(run):
     text = """[channel]
     type = "lindblad"
-    hamiltonian = "2*n(0)*n(1) + sin(pi*t)*n(0) - step(t - 1)*n(1)"
+    hamiltonian = "2*n(0)*n(1) + sin(pi·t)*n(0) − step(t - 1)*n(1)"
     jumps = ["sqrt(0.3)*c(0)"]
     """
     assert run(text + BATH + QUENCH + 'observables = ["n(0) - n(1)"]\n') == 0
@@ -139,6 +139,7 @@ BAD = [
     (JOB.replace("beta = 0", ""), "'beta' is missing"),
     (JOB.replace("U = 1.5", "U = nan"), "U = nan"),
     (JOB.replace("U = 1.5", "U = 1,5"), "line 3"),
+    (JOB.replace("U = 1.5", "U =\u00a01.5"), r"'U =\xa01.5'"),
     (JOB.replace("[1, 0]", "[1, 0, 1]"), "initial has shape"),
     (JOB.replace("points = 5", "points = 1e12"), "limit"),
     (JOB + SPECTRUM, "[spectrum] and [quench]"),

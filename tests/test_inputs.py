@@ -7,6 +7,7 @@ import impurity_im as im
 from impurity_im import c, c_dag, n
 
 BATH = im.LorentzianBath(0.3, 2.0, beta=0.0)
+WARM = im.LorentzianBath(0.3, 2.0, beta=0.1)
 SOLVER = im.Solver(im.anderson(1.0), BATH)
 FINITE = im.Solver(im.anderson(1.0), BATH, builder=im.FiniteMPSBuilder(0.1, 2, 1e-9))
 
@@ -38,7 +39,7 @@ CASES = {
     "is nan": lambda: np.nan * n(0),
     "not Hermitian": lambda: im.HamiltonianChannel(c_dag(0) * c(1)),
     "odd number": lambda: im.HamiltonianChannel(c(0) + c_dag(0)),
-    "is a ndarray": lambda: im.HamiltonianChannel(np.eye(4)),
+    "is of type ndarray": lambda: im.HamiltonianChannel(np.eye(4)),
     r"jumps\[1\]": lambda: im.LindbladChannel(n(0), [c(0), c(0) + n(0)]),
     "list of operators": lambda: im.LindbladChannel(n(0), c(0)),
     "at t = 0.5": lambda: im.Solver(
@@ -46,7 +47,7 @@ CASES = {
     ).quench([1], [1]),
     "baths has 3 entries": lambda: im.Solver(im.anderson(1), [BATH] * 3),
     "baths has 1 entries": lambda: im.Solver(im.anderson(1), [BATH]),
-    r"baths\[1\] is a str": lambda: im.Solver(im.anderson(1), [BATH, "flat"]),
+    r"baths\[1\] is of type str": lambda: im.Solver(im.anderson(1), [BATH, "flat"]),
     "Wrap an operator": lambda: im.Solver(n(0), BATH),
     "tol = 0": lambda: im.Solver(im.anderson(1), BATH, tol=0),
     "Did you mean 'itebd'": lambda: im.Solver(im.anderson(1), BATH, builder="itebdd"),
@@ -79,6 +80,15 @@ CASES = {
     "transient currents": lambda: FINITE.quench((1, 0), [0.1]).current(0, 0),
     "Did you mean 'power'": lambda: SOLVER.steady_state("powr"),
     "no Matsubara": lambda: SOLVER.greens_function().matsubara(3),
+    "count = 10000000000": lambda: (
+        im.Solver(im.anderson(0), WARM).greens_function().matsubara(10**10)
+    ),
+    "flavours = 20": lambda: n(0).matrix(20),
+    "the class FlatBath itself": lambda: im.Solver(im.anderson(1), im.FlatBath),
+    "number of bytes": lambda: im.Solver(im.anderson(1), BATH, max_memory="4GB"),
+    "checkpoint = True": lambda: im.Solver(im.anderson(1), BATH, checkpoint=True),
+    "path = 3": lambda: im.load(3),
+    "path = None": lambda: SOLVER.steady_state().save(None),
     "Im ω ≥ 0": lambda: SOLVER.greens_function().retarded([-1j]),
 }
 

@@ -6,7 +6,8 @@ import impurity_im as im
 
 ROWS = [
     {"version", "errors"},
-    {"checks", "memory", "progress", "storage"},
+    {"checks", "memory", "progress"},
+    {"storage"},
     {"parallel"},
     {"numerics", "checkpoint"},
     {"baths", "channels"},

@@ -109,6 +109,8 @@ WRONG = [
     (changed(5, "-1.2 0.1 *****"), {}, "line 5: column 3"),
     (changed(1, "-2.0 0.1x 0"), {}, "line 1: column 2"),
     (changed(3, "#DIV/0! 0.1 0"), {}, "line 3: #DIV/0!"),
+    (changed(1, "(2.0) 0.1 0"), {}, r"line 1: column 1 is '\(2.0\)'"),
+    ("0 0 -1 up\n1 0 -1 up\n", {}, "line 2: column 4 is 'up'"),
     (CLEAN + CLEAN, {}, "line 22: .* run one way"),
     (saved(OMEGA, DENSITY), {}, "Pass a convention"),
     (saved(OMEGA, DENSITY), {"convention": "im"}, 'line 11: .* convention="minus-im"'),

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
+from .. import checks
 from ..checks import Array, by
 from ..errors import InputError
 from ..numerics.lattice import Lattice
@@ -113,7 +114,7 @@ def checked_channel(value: Any, name: str) -> ImpurityChannel:
     if not isinstance(value, ImpurityChannel):
         hint = " Wrap an operator in HamiltonianChannel." if isinstance(value, Operator) else ""
         raise InputError(
-            f"{name} is a {type(value).__name__}, but it must be an ImpurityChannel.{hint}"
+            f"{name} is {checks.kind_of(value)}, but it must be an ImpurityChannel.{hint}"
         )
     return value
 

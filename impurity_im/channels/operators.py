@@ -57,7 +57,10 @@ class Operator:
 
     def matrix(self, flavours: int | None = None) -> Array:
         """The matrix in the basis of density matrices, where flavour 0 is the highest bit."""
-        return np.asarray(sparse_matrix(self, flavours or self._flavours).toarray())
+        flavours = self._flavours if flavours is None else checks.whole(flavours, "flavours")
+        if flavours > MAX_FLAVOURS:
+            raise InputError(f"flavours = {flavours}, but the limit is {MAX_FLAVOURS}.")
+        return np.asarray(sparse_matrix(self, flavours).toarray())
 
     def __add__(self, other: Any) -> "Operator":
         if not isinstance(other, Operator | numbers.Number | np.ndarray | np.generic):
@@ -135,7 +138,7 @@ def as_operator(value: Any, name: str) -> Operator:
         value = value.item()
     if not isinstance(value, numbers.Complex):
         raise InputError(
-            f"{name} is a {type(value).__name__}, but it must be a number or an operator "
+            f"{name} is {checks.kind_of(value)}, but it must be a number or an operator "
             "built from im.c, im.c_dag and im.n."
         )
     if not cmath.isfinite(value):

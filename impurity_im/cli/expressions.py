@@ -12,6 +12,7 @@ from ..channels.operators import Operator, as_operator, c, c_dag, n
 from ..errors import InputError
 
 _MAX_LENGTH = 20_000
+_TYPOGRAPHY = str.maketrans("−–×·", "--**")
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "c": c,
     "c_dag": c_dag,
@@ -41,7 +42,7 @@ def parse_operator(text: Any, name: str) -> Operator | Callable[[float], Operato
             f'{name} must be text of up to {_MAX_LENGTH} characters, such as "2*n(0)*n(1)".'
         )
     try:
-        tree = ast.parse(" ".join(text.split()), mode="eval").body
+        tree = ast.parse(" ".join(text.translate(_TYPOGRAPHY).split()), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise InputError(
             f"{name} = {text!r} is not a formula: {getattr(error, 'msg', error)}."

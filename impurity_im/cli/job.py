@@ -1,6 +1,7 @@
 """A job file: read, checked whole, and run."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -65,7 +66,7 @@ class Job:
 def read_job(path: Path) -> Job:
     text = read_text(path, _MAX_JOB_BYTES)
     try:
-        document = tomllib.loads(text)
+        document = _document(text)
         for key in sorted(document.keys() - {"channel", "bath", "solver", "sweep", *TASKS}):
             raise checks.unknown("table", key, ["channel", "bath", "solver", "sweep", *TASKS])
         parameters = _parameters(document.pop("sweep")) if "sweep" in document else {}
@@ -74,9 +75,18 @@ def read_job(path: Path) -> Job:
             for k in range(max(map(len, parameters.values()), default=1))
         ]
         solvers, tasks = zip(*(_point(each, path.parent) for each in documents), strict=True)
-    except (InputError, tomllib.TOMLDecodeError) as error:
+    except InputError as error:
         raise InputError(f"{path}: {error}") from error
     return Job(path.stem, list(solvers), list(tasks), parameters)
+
+
+def _document(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1][:100] if place else text.rstrip()[-40:]
+        raise InputError(f"{error}, so it is not TOML: {line!r}") from error
 
 
 def _point(document: dict[str, Any], folder: Path) -> tuple[Solver, Task]:

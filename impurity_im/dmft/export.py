@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import checks
 from ..checks import Array
 from ..errors import InputError
 from ..io.triqs import BlockFunction, write_functions
@@ -24,7 +25,7 @@ def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> 
     greens = getattr(result, "greens_function", result)
     if not isinstance(greens, GreensFunction):
         raise InputError(
-            f"result is a {type(result).__name__}, but only Green's functions can be written for "
+            f"result is {checks.kind_of(result)}, but only Green's functions can be written for "
             "TRIQS."
         )
     if isinstance(result, DMFTResult) and omega is None:

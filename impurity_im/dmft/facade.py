@@ -77,7 +77,9 @@ class DMFTSolver:
     builder: InfluenceBuilder | str | None = attrs.field(kw_only=True, default=None)
     propagator: Propagator | str | None = attrs.field(kw_only=True, default=None)
     comm: Any = attrs.field(kw_only=True, default=None, repr=False)
-    max_memory: float | None = attrs.field(kw_only=True, default=None)
+    max_memory: float | None = attrs.field(
+        kw_only=True, default=None, validator=by(checks.optional(checks.size))
+    )
     _learnt: Learnt = attrs.field(init=False, factory=Learnt, repr=False)
 
     def solve(

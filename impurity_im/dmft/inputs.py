@@ -111,7 +111,7 @@ def level_matrix(levels: Any, index: dict[str, list[int]]) -> Array:
 def _by_block(values: Any, index: dict[str, list[int]], name: str) -> Mapping[str, Any]:
     if not isinstance(values, Mapping):
         raise InputError(
-            f"{name} is a {type(values).__name__}, but it must be a dict with the keys "
+            f"{name} is {checks.kind_of(values)}, but it must be a dict with the keys "
             f"{list(index)}."
         )
     for key in values.keys() - index.keys():

@@ -4,7 +4,6 @@ import functools
 import sys
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -157,7 +156,7 @@ def run(
 def _checked_model(lattice: Any, channel: Any, filling: float | None) -> Lindbladian:
     if not isinstance(lattice, BetheLattice | TabulatedLattice):
         raise InputError(
-            f"lattice is a {type(lattice).__name__}, but it must be a BetheLattice or a "
+            f"lattice is {checks.kind_of(lattice)}, but it must be a BetheLattice or a "
             "TabulatedLattice."
         )
     moment = constant_moment(checked_channel(channel, "channel"))
@@ -203,7 +202,7 @@ def _print(line: str) -> None:
 
 
 def _resumed(path: PathLike | None, model: dict[str, Any]) -> _Checkpoint | None:
-    if path is None or not Path(path).exists():
+    if path is None or not checks.path(path, "checkpoint").exists():
         return None
     state = load(path)
     if not isinstance(state, _Checkpoint) or not same_description(state.model, model):

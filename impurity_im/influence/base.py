@@ -6,6 +6,7 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import attrs
 
+from .. import checks
 from ..baths.base import Bath, same_bath
 from ..baths.kernel import Kernel
 from ..errors import InputError
@@ -48,7 +49,7 @@ class Influence(Savable, abc.ABC):
         own = self._builder()
         if not isinstance(builder, type(own)) and type(builder).__module__.startswith(__package__):
             raise InputError(
-                f"builder is a {type(builder).__name__}, but the influence was made by a "
+                f"builder is {checks.kind_of(builder)}, but the influence was made by "
                 f"{type(own).__name__}. Leave the builder out, or pass the bath."
             )
         return own
@@ -88,7 +89,7 @@ class InfluenceBuilder(abc.ABC):
 
 def require_bath(bath: Any) -> Bath:
     if not isinstance(bath, Bath):
-        raise InputError(f"bath is a {type(bath).__name__}, but it must be a Bath.")
+        raise InputError(f"bath is {checks.kind_of(bath)}, but it must be a Bath.")
     return bath
 
 
@@ -112,7 +113,8 @@ class Baths:
         def build(bath: Bath) -> Influence:
             if not isinstance(influence := builder.build(bath), Influence):
                 raise InputError(
-                    f"{type(builder).__name__}.build gave a {type(influence).__name__}, but it "
+                    f"{type(builder).__name__}.build gave a value {checks.kind_of(influence)}, "
+                    "but it "
                     "must give an influence, such as the one from BalancedBuilder().build(bath)."
                 )
             return influence

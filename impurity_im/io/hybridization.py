@@ -44,8 +44,7 @@ def read_hybridization(
     """
     beta, mu = checks.zero_to_inf(beta, "beta"), checks.finite(mu, "mu")
     column = checks.optional(checks.whole)(column, "column")
-    if not isinstance(path, str | Path) and not hasattr(path, "__fspath__"):
-        raise InputError(f"path = {path!r}, but it must be the name of a file.")
+    path = checks.path(path, "path")
     if convention not in (None, *CONVENTIONS):
         raise checks.unknown("convention", convention, CONVENTIONS)
     if not _is_hdf5(path):

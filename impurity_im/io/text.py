@@ -106,6 +106,8 @@ def _end_of_header(path: PathLike, lines: list[str]) -> int:
                 _numbers(path, *above)
             return number - 1
         above = number, fields
+    if len(above[1]) > 1 and _number(above[1][0]) is not None:  # such as a column of text
+        _numbers(path, *above)
     return len(lines)
 
 
@@ -156,7 +158,8 @@ def _fields(line: str) -> list[str]:
 
 
 def _number(field: str) -> complex | None:
-    if "_" in field:
+    # Python would read 1_0 as 10, and an accountant's negative (1.5) as +1.5.
+    if "_" in field or (field.startswith("(") and "j" not in field.lower()):
         return None
     try:
         return float(field)

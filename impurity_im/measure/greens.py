@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..baths.models import MAX_TABLE_POINTS
 from ..channels.superspace import superspace
 from ..channels.symmetry import equivalences
 from ..checks import Array
@@ -77,7 +78,9 @@ class GreensFunction(Result):
                 f"This model {state}, so it has no Matsubara frequencies. They need one finite "
                 "beta and one mu for all baths. Use retarded(1j * y) for imaginary frequencies."
             )
-        return (2 * np.arange(checks.count(count, "count")) + 1) * np.pi / self._beta
+        if (count := checks.count(count, "count")) > MAX_TABLE_POINTS:
+            raise InputError(f"count = {count}, but the limit is {MAX_TABLE_POINTS} frequencies.")
+        return (2 * np.arange(count) + 1) * np.pi / self._beta
 
     def matsubara(self, count: int) -> Array:
         """G(iω_n) for the first `count` frequencies, which is G^R(mu + iω_n)."""
