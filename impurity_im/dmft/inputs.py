@@ -160,7 +160,7 @@ def _constant_part(delta: Array, omega: Array, bath: TabulatedBath | None) -> tu
                 "enters through J = −Im Δ / π. Give isolated poles a width that the mesh resolves."
             )
         return float(delta.real.mean()), delta
-    kernel = fit_kernel(attrs.evolve(bath, beta=0.0, occupation=None), 1e-4)
+    kernel = fit_kernel(attrs.evolve(bath, beta=0.0, occupation=None), 1e-6)
     implied = kernel.hybridization(omega + 0j).real
     # The weights favour the band, and suit any mesh.
     order = np.argsort(omega)
