@@ -77,6 +77,10 @@ def test_example_script_draws_its_figure(name, tmp_path):
     assert (tmp_path / f"{name}.png").exists()
 
 
+def test_kernel_benchmark_still_fits_the_package_s_insides(tmp_path):
+    python(tmp_path, ROOT / "examples/benchmarks/kernel.py", "--small")
+
+
 def test_triqs_adapter_fills_objects_shaped_like_triqs_s():
     spec = importlib.util.spec_from_file_location("adapter", ROOT / "examples/triqs_adapter.py")
     spec.loader.exec_module(adapter := importlib.util.module_from_spec(spec))

@@ -7,7 +7,7 @@ import numpy as np
 from tools import SMALL, row, timed
 
 import impurity_im as im
-from impurity_im.influence.balanced.map import BalancedSector
+from impurity_im.influence.balanced.sector import BalancedSector
 from impurity_im.propagators.layout import BASE, DEPTH, HIGH, LANES, LOW
 
 side = 300 if SMALL else 1500
@@ -30,7 +30,7 @@ def measure(sector, vector, times, probe):
     y, total = 0 * x, 0 * x
     seconds = timed(lambda: product(x, y, 1.0, 0j, 0.5, total, 1j), repeats=20)[0]
     rows, columns = stairs.sweeps(False)
-    sweeps, entries = (rows, columns._whole), len(x)
+    sweeps, entries = (rows, columns.sweep), len(x)
     for sweep in sweeps:
         for task in sweep.tasks:
             first, last = sweep.pointers[task[BASE] + task[[LOW, HIGH]]]

@@ -7,12 +7,14 @@ orbitals with CT-HYB instead.
 import multiprocessing
 import sys
 
+import numpy as np
 from tools import SMALL, resident, row, timed
 
 import impurity_im as im
 from impurity_im import n
 
 BATH = im.SemicircularBath(1.0, beta=10.0)
+CT_HYB = [-1.2793, -0.7777, -0.5453, -0.415]  # Im G(iω_n), each ± 0.0002
 
 
 def model(orbitals):
@@ -44,7 +46,8 @@ def against_ct_hyb():
         f"U = 1, J = 0.2, tol = 2e-3, in {seconds:.0f} s: ⟨n₀n_b⟩ = {pairs}; CT-HYB gives "
         "0.16625, 0.26523, 0.20788."
     )
-    print(f"Im G(iω₀) = {greens.matsubara(1)[0, 0, 0].imag:.4f}; CT-HYB gives −1.2793(2).")
+    gap = abs(greens.matsubara(4) - 1j * np.multiply.outer(CT_HYB, np.eye(4))).max()
+    print(f"At the first four Matsubara frequencies, G is within {gap:.1e} of CT-HYB.")
 
 
 if __name__ == "__main__" and "--ct-hyb" in sys.argv:
