@@ -62,6 +62,17 @@ def test_kernel_error_bounds_late_times_on_bands_with_jumps(seed):
     assert (errors < 3e-6 * (1 + ages)).all()
 
 
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-9])
+def test_kernel_of_a_band_over_many_decades_matches_its_formula(tolerance):
+    z = np.array([1j, 3 + 1j, 9e3 + 2j])
+    box = fit_kernel(im.FlatBath(1, 1e4, beta=10), tolerance)
+    assert_allclose(
+        box.hybridization(z), np.log((z + 1e4) / (z - 1e4)) / np.pi, rtol=0, atol=3 * tolerance
+    )
+    lorentzian = fit_kernel(im.LorentzianBath(1, 1e6, beta=np.inf), tolerance)
+    assert_allclose(lorentzian.hybridization(z), 1e6 / (z + 1e6j), rtol=0, atol=3 * tolerance)
+
+
 def test_spectral_densities_follow_their_formulas():
     assert_allclose(im.SemicircularBath(2, beta=1).spectral_density([1.2, 3]), [0.8 / np.pi, 0])
     assert_allclose(im.FlatBath(2, 3, 10, beta=1).spectral_density([0, 3]), [2 / np.pi, 1 / np.pi])

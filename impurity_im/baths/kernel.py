@@ -109,18 +109,7 @@ def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
     if layout.rate == 0:
         return np.zeros(0, complex), np.zeros((0, 2), complex), 0.0, 0.0
     samples = _Samples.of(lead, layout, tolerance)
-    best = (math.inf, np.zeros(0, complex), np.zeros((0, 2), complex))
-    next_check, stalled = 2 * tolerance, 0
-    for fit in aaa(samples.probes, samples.transforms, samples.emphasis, _MAX_POLES):
-        if fit.residual > next_check and not fit.is_last:
-            continue
-        next_check = fit.residual / 1.5
-        trial = samples.with_poles(fit.poles())
-        stalled += trial[0] > best[0]
-        best = min(best, trial, key=lambda entry: entry[0])
-        if best[0] <= tolerance or stalled == 6:
-            break
-    error, poles, residues = best
+    error, poles, residues = samples.fit(tolerance)
     return samples.origin + layout.rate * poles, layout.rate**2 * residues, layout.rate, error
 
 
@@ -171,7 +160,25 @@ class _Samples:
         emphasis = np.minimum(probes.imag / resolution(probes.real), 1) ** 2
         return cls(origin, probes, emphasis, panels.hilbert(probes))
 
-    def with_poles(self, poles: Array) -> tuple[float, Array, Array]:
+    def fit(self, tolerance: float) -> tuple[float, Array, Array]:
+        """The first of AAA's fits that meets `tolerance`, or else the best."""
+        best = (math.inf, np.zeros(0, complex), np.zeros((0, 2), complex))
+        passed, next_check = [], 2 * tolerance
+        for fit in aaa(self.probes, self.transforms, self.emphasis, _MAX_POLES):
+            if fit.residual > next_check:
+                passed.append(fit)
+                continue
+            next_check = fit.residual / 1.5
+            best = min(best, self._with_poles(fit.poles()), key=lambda entry: entry[0])
+            if best[0] <= tolerance:
+                return best
+        # Rounding can spoil the finest fits, so the coarser ones get their turn.
+        for fit in sorted(passed, key=lambda fit: fit.residual):
+            if fit.residual < best[0] / 2:
+                best = min(best, self._with_poles(fit.poles()), key=lambda entry: entry[0])
+        return best
+
+    def _with_poles(self, poles: Array) -> tuple[float, Array, Array]:
         """The error, the decaying poles and their residues, by least squares."""
         # A pole far closer to the axis than any probe would only ring on, unchecked.
         nearest = self.probes[abs(self.probes[:, None] - poles.real).argmin(axis=0)]

@@ -12,23 +12,31 @@ from .svd import svd
 
 @attrs.frozen(eq=False)
 class Barycentric:
-    """A rational fit's denominator 1 + Σ weights / (z − support), and its weighted residual."""
+    """A rational fit's denominator, constant + Σ weights / (z − support), and its residual."""
 
     support: Array
+    constant: complex
     weights: Array
     residual: float
-    is_last: bool
 
     def poles(self) -> Array:
-        root = np.sqrt(self.weights)
-        poles = la.eigvals(np.diag(self.support) - np.outer(root, root))
-        # Eigenvalues lose digits when the support spans many decades; Newton restores them.
+        """By Aberth's iteration, from the mirror images of the support.
+
+        That is Newton's method on the denominator's polynomial, in which the roots repel each
+        other. An eigenvalue solver would lose the small poles of a fit over many decades.
+        """
+        poles = self.support.conj()
+        others = ~np.eye(len(poles), dtype=bool)
         with np.errstate(all="ignore"):
-            for _ in range(3):
+            for _ in range(100):
                 cauchy = 1 / (poles[:, None] - self.support)
-                step = (1 + cauchy @ self.weights) / (cauchy**2 @ self.weights)
-                poles = poles + np.where(abs(step) < 0.3 * abs(poles.imag), step, 0)
-        return poles
+                value = self.constant + cauchy @ self.weights
+                slope = cauchy.sum(axis=1) - cauchy**2 @ self.weights / value
+                step = 1 / (slope - np.sum(1 / (poles[:, None] - poles), axis=1, where=others))
+                poles = poles - np.where(np.isfinite(step), step, 0)
+                if not (abs(step) > 1e-6 * abs(poles.imag)).any():
+                    break
+        return poles[abs(poles) < 1e6 * abs(self.support).max()]
 
 
 def aaa(z: Array, values: Array, importance: Array, max_support: int) -> Iterator[Barycentric]:
@@ -57,11 +65,13 @@ def aaa(z: Array, values: Array, importance: Array, max_support: int) -> Iterato
         scale = la.norm(matrix, axis=1) + 1e-300
         triangle = np.asarray(np.linalg.qr((matrix / scale[:, None]).T, mode="r"))
         weights = svd(triangle)[2][-1].conj() / scale
-        weights = weights[1:] / (weights[0] or 1e-300)
+        constant, weights = weights[0], weights[1:]
         with np.errstate(all="ignore"):
-            fitted = (weights * values[support].T) @ cauchy[:used] / (1 + weights @ cauchy[:used])
+            fitted = (
+                (weights * values[support].T) @ cauchy[:used] / (constant + weights @ cauchy[:used])
+            )
         error = np.where(free, importance * np.nan_to_num(abs(fitted - values.T).max(axis=0)), -1)
-        yield Barycentric(z[support], weights, float(error.max()), used == most)
+        yield Barycentric(z[support], constant, weights, float(error.max()))
 
 
 def _worst_peaks(z: Array, error: Array, count: int) -> list[int]:
