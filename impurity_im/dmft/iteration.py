@@ -101,7 +101,7 @@ class Iteration:
     def _features(self, change: Array) -> Array:
         """The change in Δ(t) / Δ(0) over the first oscillations, and in the filling."""
         omega = self.solver.omega
-        (_, variance, reach) = self.lattice._moments
+        _, variance, reach = self.lattice._moments
         phases = np.exp(-1j * np.outer(omega, np.arange(0, 60, 0.5) / reach))
         in_time = (self.densities(change) * np.gradient(omega)) @ phases / variance
         return np.r_[in_time.ravel(), change[-1] / self._stiffness]

@@ -112,7 +112,7 @@ def _end_of_header(path: PathLike, lines: list[str]) -> int:
 
 
 def _plain_rows(lines: list[str], start: int) -> tuple[Array, Array] | None:
-    """NumPy's reader, which is ten times faster, if every line is a row of plain numbers."""
+    """NumPy's reader, which is much faster, if every line is a row of plain numbers."""
     if start == len(lines):
         return None
     try:

@@ -114,7 +114,7 @@ def _follow(
         if not abs(new).max() < 1.5 * abs(samples[0]).max() + 1:
             raise Unstable(f"The Green's function has grown without bound by t = {horizon:g}.")
         earlier = fit
-        (fit, misfit) = fit_exponentials(samples, step, tolerance / 30, scale.center)
+        fit, misfit = fit_exponentials(samples, step, tolerance / 30, scale.center)
         times = np.geomspace(horizon / 2, 1e4 * horizon, 600)
         tail = max(misfit, float(abs(fit(times) - earlier(times)).max()))
         # A small slow tail adds up at a Fermi edge, where users look closest.

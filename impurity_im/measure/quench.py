@@ -84,7 +84,7 @@ class QuenchRun:
         what = f"The density matrix at {len(self.times)} times"
         memory.require(output, linear_map.setting.memory_limit, what, "Ask for fewer times.")
         space = superspace(flavours)
-        (times, place) = np.unique(self.times, return_inverse=True)
+        times, place = np.unique(self.times, return_inverse=True)
         generator = (
             sp.csr_array((space.size,) * 2)
             if isinstance(channel, Drive)
@@ -100,7 +100,7 @@ class QuenchRun:
             memory_time = min(memory_time, 5 / linear_map.weakest_rate)
         if isinstance(self.start, SteadyStateSearch):
             charges = [(0,) * flavours]
-            (_, found) = self.start.solve(linear_map)
+            _, found = self.start.solve(linear_map)
             own_error = found.error
             memory_time = max(memory_time, self.start.memory_time)
         else:
