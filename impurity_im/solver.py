@@ -19,6 +19,7 @@ from .channels.base import (
 )
 from .channels.drive import Drive
 from .channels.operators import MAX_FLAVOURS, Operator, as_operator, sparse_matrix
+from .channels.superspace import superspace_bytes
 from .checkpoint import Checkpoint
 from .checks import Array, by
 from .errors import InputError
@@ -114,8 +115,8 @@ class Solver:
         times = checks.real_vector(times, "times")
         if not len(times) or times.min() < 0:
             raise InputError(f"times = {times}, but it must hold one or more times, from 0 on.")
-        channel: Lindbladian | Drive = lindbladian_at(self.channel, 0.0)
         moments = samples = [lindbladian_at(self.channel, 0.0)]
+        channel: Lindbladian | Drive = moments[0]
         if self.channel.driven is not False and times.max() > 0:
             drive = self._team.together(lambda: Drive(self.channel, times))
             if len(drive.samples) > 1:
@@ -261,7 +262,7 @@ class Solver:
         flavours = self._flavours(moments)
         limit = self.max_memory or self.propagator._kernels(self._team).memory_limit()
         memory.require(
-            2500 * 4**flavours,
+            superspace_bytes(flavours),
             limit,
             f"An impurity of {flavours} flavours",
             "Use fewer orbitals, or raise max_memory.",

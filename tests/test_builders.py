@@ -44,6 +44,14 @@ def check(name, error_of, svd_tol=1e-13):
     assert 3.3 < coarse / fine < 4.7
 
 
+def check_quench(name, channel, baths, initial, expected):
+    def error(**how):
+        states = im.Solver(channel, baths, **how).quench(initial, TIMES).density_matrix
+        return abs(states - expected).max()
+
+    check(name, error)
+
+
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize(
     "channel",
@@ -52,12 +60,7 @@ def check(name, error_of, svd_tol=1e-13):
 )
 def test_quench_matches_damped_sites(name, channel):
     expected = sites(channel).quench((1, 0), TIMES, breaks=[0.93])
-    check(
-        name,
-        lambda **how: abs(
-            im.Solver(channel, BATHS, **how).quench((1, 0), TIMES).density_matrix - expected
-        ).max(),
-    )
+    check_quench(name, channel, BATHS, (1, 0), expected)
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -66,12 +69,7 @@ def test_coherences_in_other_sectors_evolve(name):
     ket = np.array([[0, 0.6, 0.8j, 0], [0.8, 0, 0, -0.6]])
     initial = ket.T @ np.diag([0.7, 0.3]) @ ket.conj()
     expected = sites(channel).quench(initial, TIMES)
-    check(
-        name,
-        lambda **how: abs(
-            im.Solver(channel, BATHS, **how).quench(initial, TIMES).density_matrix - expected
-        ).max(),
-    )
+    check_quench(name, channel, BATHS, initial, expected)
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -97,12 +95,7 @@ def test_quench_matches_exact_diagonalisation(name, beta):
     ]
     expected = exact.discrete_quench(HAMILTONIAN, baths, (1, 0), TIMES)
     channel = im.HamiltonianChannel(HAMILTONIAN)
-    check(
-        name,
-        lambda **how: abs(
-            im.Solver(channel, baths, **how).quench((1, 0), TIMES).density_matrix - expected
-        ).max(),
-    )
+    check_quench(name, channel, baths, (1, 0), expected)
 
 
 @pytest.mark.parametrize("name", SEMIGROUP)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..checks import Array
+from ..numerics.lattice import Lattice
 from .base import Lindbladian
 from .operators import ANNIHILATE, CREATE, Operator, act, bit_parity, parities_of, sparse_matrix
 
@@ -40,6 +41,10 @@ class Superspace:
         self._element, self._sign = (ket << flavours) + bra, sign
         self._state = np.argsort(self._element)
         self.trace = self.vector(np.eye(2**flavours))
+
+    def states_in(self, lattice: Lattice, label: tuple[int, ...]) -> Array:
+        """The states of the sector that `lattice` labels so."""
+        return np.flatnonzero((lattice.reduce(self.charges) == label).all(axis=1))
 
     def vector(self, matrix: Array) -> Array:
         return np.asarray(matrix.ravel()[self._element] * self._sign, complex)
@@ -84,6 +89,11 @@ class Superspace:
         """L_imp."""
         dissipators = (self.term(jump, jump) for jump in lindbladian.jumps)
         return sum(dissipators, start=self.term(lindbladian.hamiltonian))
+
+
+def superspace_bytes(flavours: int) -> int:
+    """The memory that the impurity's own tables and superoperators take."""
+    return 2500 * 4**flavours
 
 
 def flavour_order(flavours: int) -> list[int]:

@@ -58,7 +58,7 @@ def write_output(
     job: Job, results: list[Result], reports: Sequence[Report], folder: Path
 ) -> list[str]:
     """No file replaces an earlier one until all are complete."""
-    names = []
+    names, summary = [], _summary(job, reports)
     with contextlib.ExitStack() as stack:
 
         def file(name: str) -> Path:
@@ -68,7 +68,7 @@ def write_output(
         (Sweep(job.parameters, results) if job.parameters else results[0]).save(file("result.h5"))
         header = f"# {job.name}, by impurity-im {__version__}\n"
         if job.parameters or not reports[0].curves:
-            file("table.txt").write_text(header + _as_text(_summary(job, reports)), "utf-8")
+            file("table.txt").write_text(header + _as_text(summary), "utf-8")
         for k, (task, result, report) in enumerate(zip(job.tasks, results, reports, strict=True)):
             suffix = f"-{k}" if job.parameters else ""
             if report.curves:
@@ -80,7 +80,5 @@ def write_output(
                 )
             if isinstance(task, SpectrumTask) and task.triqs:
                 write_triqs(file(f"triqs{suffix}.h5"), result, task.omega)
-        figure_of(job, reports, _summary(job, reports)).savefig(
-            file("plot.png"), format="png", dpi=130
-        )
+        figure_of(job, reports, summary).savefig(file("plot.png"), format="png", dpi=130)
     return names

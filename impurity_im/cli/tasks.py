@@ -10,6 +10,7 @@ import numpy as np
 from .. import checks, dmft, progress
 from ..channels.operators import Operator, n
 from ..checks import Array, by
+from ..dmft.facade import SHARED_OPTIONS
 from ..errors import InputError
 from ..measure.greens import GreensFunction
 from ..measure.results import Result, StateResult
@@ -145,7 +146,7 @@ class SpectrumTask(Task):
         numbers = {
             f"πA({fermi:g})[{a}]": np.pi * x for a, x in enumerate(result.spectral([fermi])[0])
         }
-        if 0 < result._beta < math.inf:
+        if result._has_matsubara:
             numbers |= {
                 f"Im G(iω₀)[{a}]": x.imag for a, x in enumerate(np.diagonal(result.matsubara(1)[0]))
             }
@@ -171,10 +172,7 @@ class DMFTTask(SpectrumTask):
             name: getattr(self, name)
             for name in ("beta", "mu", "filling", "mixing", "max_iterations")
         }
-        shared = {
-            name: getattr(solver, name)
-            for name in ("tol", "builder", "propagator", "comm", "max_memory")
-        }
+        shared = {name: getattr(solver, name) for name in ("tol", *SHARED_OPTIONS)}
         return dmft.run(
             self.lattice,
             solver.channel,

@@ -1,6 +1,5 @@
 """Results as TRIQS files."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,7 @@ def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> 
         mesh = checked_mesh(omega, "omega")
         real = [_by_spin(greens, f(mesh)) for f in (greens.retarded, greens.self_energy)]
         imaginary = [None, None]
-        if 0 < greens._beta < math.inf:
+        if greens._has_matsubara:
             z = greens._mu + 1j * greens.matsubara_frequencies(1025)
             imaginary = [_by_spin(greens, f(z)) for f in (greens.retarded, greens.self_energy)]
     functions = {}

@@ -133,7 +133,7 @@ class DMFTSolver:
         def split(values: Array) -> Blocks:
             return {block: values[..., own, :][..., own] for block, own in index.items()}
 
-        thermal = 0 < greens._beta < math.inf
+        thermal = greens._has_matsubara
         z = 1j * greens.matsubara_frequencies(self.n_iw) if thermal else np.zeros(0)
         expect, every = greens.steady_state.expect, range(flavours)
         density = np.array([[expect(c_dag(j) * c(i)) for j in every] for i in every])

@@ -38,6 +38,10 @@ class GreensFunction(Result):
     _beta: float  # NaN out of equilibrium
     _mu: float
 
+    @property
+    def _has_matsubara(self) -> bool:
+        return 0 < self._beta < math.inf
+
     def _part(self, kind: int) -> ExponentialSum:
         return ExponentialSum(self._functions.poles, self._functions.amplitudes[:, kind])
 
@@ -72,7 +76,7 @@ class GreensFunction(Result):
 
     def matsubara_frequencies(self, count: int) -> Array:
         """ω_n = (2n + 1) π / β, from n = 0."""
-        if not 0 < self._beta < math.inf:
+        if not self._has_matsubara:
             state = f"has beta = {self._beta}" if self._beta >= 0 else "is not in equilibrium"
             raise InputError(
                 f"This model {state}, so it has no Matsubara frequencies. They need one finite "

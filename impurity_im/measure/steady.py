@@ -61,7 +61,7 @@ def require_unique(linear_map: LinearMap, moment: Lindbladian) -> None:
     for a in draining:
         generator += space.term(c(a), c(a)) + space.term(c_dag(a), c_dag(a))
     for label in {lattice.label(q) for q in space.charges[space.parity > 0]}:
-        states = np.flatnonzero((lattice.reduce(space.charges) == label).all(axis=1))
+        states = space.states_in(lattice, label)
         still = (la.svdvals(generator[states][:, states].toarray()) < 1e-11).sum()
         if still > (not any(label)):
             loose = [a for a in range(flavours) if a not in draining]

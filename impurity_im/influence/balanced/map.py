@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ... import memory
 from ...baths.kernel import Kernel
 from ...channels.operators import n, sparse_matrix
-from ...channels.superspace import flavour_order, superspace
+from ...channels.superspace import flavour_order, superspace, superspace_bytes
 from ...checks import Array
 from ...parallel import Team
 from ..maps import Charge, LinearMap, Setting
@@ -83,9 +83,9 @@ class BalancedMap(LinearMap):
     def _largest_share(self, charge: Charge) -> float:
         """The most amplitudes on one rank. The rows of the left half's vacuum cannot be split."""
         ranks = self.setting.team.size
-        empty = histogram(NO_MODES, self.budget)
         if ranks == 1:
             return self.amplitudes(charge)
+        empty = histogram(NO_MODES, self.budget)
         histograms = [
             empty if a in self._flavours[0] else x for a, x in enumerate(self._histograms)
         ]
@@ -101,7 +101,9 @@ class BalancedMap(LinearMap):
             count_occupations([self._histograms[a] for a in half]) * (900 + 10 * 4 ** len(half))
             for half in self._flavours
         )
-        fixed = tables * len(charges) + 2500 * 4**self.setting.flavours + _WORK_VECTORS * vector
+        fixed = (
+            tables * len(charges) + superspace_bytes(self.setting.flavours) + _WORK_VECTORS * vector
+        )
         memory.require(
             fixed + needed * vector,
             self.setting.memory_limit,

@@ -36,10 +36,7 @@ class BalancedSector(Sector):
         self._generator = generator
         self.space = stairs.kernels.space
         self.amplitudes = stairs.amplitudes
-        impurity = superspace(owner.setting.flavours)
-        self.states = np.flatnonzero(
-            (owner.setting.lattice.reduce(impurity.charges) == charge).all(axis=1)
-        )
+        self.states = superspace(owner.setting.flavours).states_in(owner.setting.lattice, charge)
         self._vacuum = stairs.locate(0, 0, self.states)
         self._tolerance = float(np.clip(1e-4 * owner.accuracy, 1e-11, 1e-7))
         self._recurrences: dict[bool, Recurrence] = {}

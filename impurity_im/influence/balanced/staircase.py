@@ -15,7 +15,7 @@ from ...propagators.base import Kernels
 from ...propagators.layout import LANES, Flips, Rows, Sweep
 from .half import Side
 from .shape import Shape
-from .sweeps import ColumnSweep, SideMatrix, row_sweep, runs
+from .sweeps import ColumnSweep, SideMatrix, row_sweep, runs, starts_of
 
 
 class Staircase:
@@ -35,7 +35,7 @@ class Staircase:
         self.owner = shape.owners(bands)
         self.mine = np.flatnonzero(self.owner == team.rank)
         self.length = self.lengths[self.mine]
-        self.offset = np.cumsum(self.length) - self.length
+        self.offset = starts_of(self.length)
         self.size = int(self.length.sum())
         self.row_base = right.starts[left.group[self.mine]]
         self.local_row = np.full(len(self.owner) + 1, -1)  # the last entry answers for row −1
@@ -62,7 +62,7 @@ class Staircase:
             runs(kernels, self.offset[leaving], self.length[leaving]), vector, outbox, False
         )
         kernels.exchange(outbox, sent, inbox, received)
-        places = np.cumsum(lengths) - lengths
+        places = starts_of(lengths)
         kernels.move_runs(runs(kernels, places[order], lengths[order]), result, inbox, True)
         return result
 

@@ -17,9 +17,14 @@ from .shape import Shape
 _ROW_WORK, _COLUMN_WORK = 45.0, 14.0
 
 
+def starts_of(counts: Array) -> Array:
+    """Where each run begins, if runs of these lengths lie end to end."""
+    return np.cumsum(counts) - counts
+
+
 def _counting(counts: Array) -> Array:
     """0 to counts[0] − 1, then 0 to counts[1] − 1, and so on."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.arange(counts.sum()) - np.repeat(starts_of(counts), counts)
 
 
 def runs(kernels: Kernels, starts: Array, counts: Array) -> Runs:
@@ -136,7 +141,7 @@ class _Panel:
         column = np.repeat(first, depth)
         count = np.minimum(lengths[row] - column, np.repeat(LANES * spans, depth))
         tiles = tiles.copy()
-        tiles[:, SLOT] = np.repeat(np.cumsum(depth) - depth, spans)
+        tiles[:, SLOT] = np.repeat(starts_of(depth), spans)
         return cls(tiles, row, column, count)
 
 
@@ -161,7 +166,7 @@ class ColumnSweep:
         work = matrix.entries(tiles) + _COLUMN_WORK * tiles[:, DEPTH]
         workers = _workers(shape, tiles, work, np.array(team.gather(row_work)))
         held = np.where(owner == team.rank, shape.lengths, 0)
-        offset = np.cumsum(held) - held
+        offset = starts_of(held)
         starts, counts = [], []
         for rank in range(team.size):
             panel = _Panel.of(tiles[workers == rank], shape.lengths)
@@ -178,7 +183,7 @@ class ColumnSweep:
         self._received = np.bincount(source, own.count * borrowed, team.size).astype(int)
         arrival = np.flatnonzero(borrowed)[np.argsort(source[borrowed], kind="stable")]
         at = offset[own.row]
-        at[arrival] = np.cumsum(own.count[arrival]) - own.count[arrival] - own.column[arrival]
+        at[arrival] = starts_of(own.count[arrival]) - own.column[arrival]
         self._slots = Slots(
             *map(kernels.place, (at, own.column + own.count, borrowed.astype(np.int32)))
         )
