@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
 from scipy.sparse.linalg import expm_multiply, spsolve
 from scipy.special import expit
 
@@ -148,6 +149,40 @@ def discrete_quench(hamiltonian, baths, initial, times):
     moved = [u * np.exp(-1j * energies * t) for t in times]
     states = np.array([w @ rho @ w.conj().T for w in moved])
     return np.einsum("tiaja->tij", states.reshape(len(times), 2**n, extra, 2**n, extra))
+
+
+def thermal_state(U, eps_up, eps_down, delta, beta, sites=5):
+    """The Anderson model's ρ in equilibrium at μ = 0, by exact diagonalisation.
+
+    A few levels are fitted to the function `delta` at the Matsubara frequencies. They cannot
+    follow the dynamics, but give the thermodynamics unless β is very large.
+    """
+    z = 1j * np.pi / beta * (2 * np.arange(300) + 1)
+
+    def misfit(x):
+        difference = (x[sites:] ** 2 / (z[:, None] - x[:sites])).sum(axis=1) - delta(z)
+        return (difference / np.sqrt(abs(z))).view(float)
+
+    guess = np.r_[np.linspace(-0.8, 0.8, sites) ** 3, np.full(sites, 0.1)]
+    fit = least_squares(misfit, guess, xtol=1e-12, ftol=1e-12, gtol=1e-12).x
+    d, *levels = annihilators(sites + 1)
+    h = sum(
+        e * f.T @ f + v * (d.T @ f + f.T @ d)
+        for f, e, v in zip(levels, fit[:sites], fit[sites:], strict=True)
+    ).toarray()
+    filled, number = (d.T @ d).diagonal(), np.bitwise_count(np.arange(len(h)))
+    blocks = [(h[number == k][:, number == k], filled[number == k]) for k in range(sites + 2)]
+    energies, shares = [], []
+    for (h_up, up), (h_down, down) in itertools.product(blocks, repeat=2):
+        n_up, n_down = np.repeat(up, len(down)), np.tile(down, len(up))
+        local = eps_up * n_up + eps_down * n_down + U * n_up * n_down
+        hopping = np.kron(h_up, np.eye(len(down))) + np.kron(np.eye(len(up)), h_down)
+        values, vectors = la.eigh(hopping + np.diag(local))
+        energies.append(values)
+        shares.append(vectors.T**2 @ np.eye(4)[(2 * n_up + n_down).astype(int)])
+    energies = np.concatenate(energies)
+    weights = np.exp(-beta * (energies - energies.min()))
+    return np.diag(weights @ np.concatenate(shares) / weights.sum())
 
 
 def star(bath, low, high, points=600):

@@ -4,6 +4,10 @@ import pytest
 import sweep
 
 import impurity_im as im
+from impurity_im.errors import Unstable
+from impurity_im.influence.mps.trotter import TrotterSector
+from impurity_im.numerics.krylov import fixed_point
+from impurity_im.parallel import Team
 
 SEMICIRCLE = im.SemicircularBath(1.0, beta=20.0)
 
@@ -67,3 +71,74 @@ def test_quench_on_the_semicircle_stays_right_to_t_600():
 def test_power_iteration_reports_a_bound_state_too():
     with pytest.raises(im.ConvergenceError, match="bound state"):
         im.Solver(im.HamiltonianChannel(3 * im.n(0)), SEMICIRCLE, tol=1e-5).steady_state("power")
+
+
+def local_moment(gamma, beta, wide=False, U=1.8, eps=-1.05):
+    """Its spin relaxes far slower than its charge, so coarse runs agree on too little moment."""
+    field, coupling = 0.25 / beta, gamma**0.5
+
+    def delta(z):
+        return 5 * gamma / (z + 5j) if wide else exact.semicircle_delta(z, 2, coupling)
+
+    bath = (
+        im.LorentzianBath(gamma, 5, beta=beta)
+        if wide
+        else im.SemicircularBath(2, coupling, beta=beta)
+    )
+    state = exact.thermal_state(U, eps - field, eps + field, delta, beta)
+    return im.anderson(U, eps, field), bath, state
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ((0.045, 100, True), {"tol": 2e-2}),
+        ((0.024, 100), {"tol": 3e-3}),
+        ((0.01, 30), {"tol": 0.1, "builder": "itebd"}),
+    ],
+)
+def test_local_moment_takes_its_thermal_magnetisation(model, options):
+    channel, bath, expected = local_moment(*model)
+    state = im.Solver(channel, bath, **options).steady_state()
+    assert abs(state.density_matrix - expected).max() < state.error <= options["tol"]
+
+
+def test_local_moment_takes_it_at_the_end_of_a_quench_too():
+    channel, bath, expected = local_moment(0.1, 50, wide=True)
+    late = im.Solver(channel, bath, tol=5e-2).quench((0, 0), [3000.0])
+    assert abs(late.density_matrix - expected).max() < late.error
+
+
+def test_itebd_refines_past_an_unstable_truncation(monkeypatch):
+    """The coarsest map is made to grow."""
+    relax, first = TrotterSector.relax, []
+
+    def growing(sector, vector):
+        first.append(sector.amplitudes)
+        if sector.amplitudes == first[0]:
+            raise Unstable("It grows.")
+        return relax(sector, vector)
+
+    monkeypatch.setattr(TrotterSector, "relax", growing)
+    channel, bath, expected = local_moment(0.1, 2)
+    state = im.Solver(channel, bath, tol=0.1, builder="itebd").steady_state()
+    assert abs(state.density_matrix - expected).max() < state.error
+
+
+def test_restarts_do_not_forget_the_slowest_mode():
+    """Each component relaxes to the first one, and the second takes 1,000 steps to do so."""
+    factors = np.r_[1, 0.999, np.linspace(0, 0.9, 30)]
+    found = fixed_point(
+        im.NumpyPropagator()._kernels(Team()).space,
+        lambda x: factors * x + (1 - factors) * x[0],
+        np.eye(32, dtype=complex)[0],
+        lambda x: x[1:2],
+        lambda x: x,
+        tolerance=1e-4,
+        least_gain=1.0,
+        capacity=24,
+        max_iterations=600,
+        offer=lambda best: None,
+    )
+    assert abs(found.vector[1] - 1) <= found.error <= 1e-4
+    assert found.gain == pytest.approx(1000, rel=0.1)

@@ -24,6 +24,9 @@ class Outcome(Protocol):
     @property
     def _fit_error(self) -> float: ...
 
+    @property
+    def _relaxation_time(self) -> float: ...
+
     def _distance(self, other: Self) -> float: ...
 
 

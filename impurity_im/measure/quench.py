@@ -23,6 +23,8 @@ from ..numerics.lattice import unique_rows
 from .results import StateResult, listed, physical
 from .steady import SteadyStateSearch
 
+_SETTLED = 4  # relaxation times
+
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Quench(StateResult):
@@ -90,19 +92,14 @@ class QuenchRun:
             if isinstance(channel, Drive)
             else space.generator(channel)
         )
-        own_error = 0.0
+        own_error = settling = 0.0
         values = np.zeros((len(times), space.size), complex)
         currents = None
-        memory_time = float(times[-1])
-        if memory_time * linear_map.rate > 5 and not may_bind(
-            linear_map.setting.moments, linear_map.kernels
-        ):
-            memory_time = min(memory_time, 5 / linear_map.weakest_rate)
         if isinstance(self.start, SteadyStateSearch):
             charges = [(0,) * flavours]
             _, found = self.start.solve(linear_map)
             own_error = found.error
-            memory_time = max(memory_time, self.start.memory_time)
+            settling = _SETTLED * self.start.memory_time
         else:
             impurity = space.vector(self.start)
             charges = sectors_of(linear_map, impurity)
@@ -117,7 +114,11 @@ class QuenchRun:
             if isinstance(channel, Drive):
                 readings = sector.drive(vector, times, channel)
             else:
-                readings = _evolve(linear_map, sector, vector, times, f"quench {charge}")
+                watched = np.union1d(times, _doubling(sector.period, times[-1]))
+                readings = _evolve(linear_map, sector, vector, watched, f"quench {charge}")
+                own = readings[:, : len(sector.states)]
+                settling = max(settling, _settling_time(watched, own, linear_map.accuracy / 10))
+                readings = readings[np.searchsorted(watched, times)]
             values[:, sector.states] = readings[:, : len(sector.states)]
             if linear_map.has_currents and not any(charge):
                 currents = readings[place, len(sector.states) :].real
@@ -136,8 +137,29 @@ class QuenchRun:
             currents=currents,
             rate=linear_map.rate,
             own_error=own_error,
-            settings={"amplitudes": sector.amplitudes, "memory_time": memory_time},
+            settings={
+                "amplitudes": sector.amplitudes,
+                "memory_time": max(_expected_memory(linear_map, float(times[-1])), settling),
+                "relaxation_time": settling / _SETTLED,
+            },
         )
+
+
+def _expected_memory(linear_map: LinearMap, end: float) -> float:
+    """A level within the band forgets at the bath's rate, and a bound one never."""
+    if end * linear_map.rate > 5 and not may_bind(linear_map.setting.moments, linear_map.kernels):
+        return min(end, 5 / linear_map.weakest_rate)
+    return end
+
+
+def _doubling(first: float, end: float) -> Array:
+    return first * 2.0 ** np.arange(math.log2(max(end / first, 1)))
+
+
+def _settling_time(times: Array, readings: Array, tolerance: float) -> float:
+    """The first of `times` from which on the readings stay at their last values."""
+    moved = abs(readings - readings[-1]).max(axis=1) > tolerance
+    return float(times[np.flatnonzero(moved).max(initial=-1) + 1])
 
 
 def _evolve(

@@ -33,6 +33,11 @@ class Result(Savable, abc.ABC):
     def _distance(self, other: Self) -> float:
         """The largest difference in what `tol` is about."""
 
+    @property
+    def _relaxation_time(self) -> float:
+        """The slowest that the run has shown."""
+        return float(self.settings.get("relaxation_time", self.settings["memory_time"]))
+
     @abc.abstractmethod
     def _summary(self) -> str: ...
 

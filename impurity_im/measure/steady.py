@@ -81,9 +81,14 @@ class SteadyStateSearch:
     moment: Lindbladian
     method: str = "krylov"
     _last: tuple[Sector, Vector] | None = None
-    memory_time: float = 0.0  # the longest relaxation that any search has shown
+    _memory_times: list[float] = attrs.field(factory=list)
     _gain: float = 0.0
     _settled: bool = False  # two searches have found the same slowest relaxation
+
+    @property
+    def memory_time(self) -> float:
+        """The longest relaxation that the last searches have shown. Coarser ones can be far off."""
+        return max(self._memory_times[-3:])
 
     def solve(self, linear_map: LinearMap) -> tuple[Sector, FixedPoint]:
         setting = linear_map.setting
@@ -141,7 +146,6 @@ class SteadyStateSearch:
                 max_iterations=_MAX_ITERATIONS,
                 offer=offer,
             )
-        self.memory_time = max(self.memory_time, found.response * sector.period)
         self._gain, self._settled = found.gain, found.gain < 1.1 * self._gain
         if found.gain > stuck:
             raise ConvergenceError(
@@ -158,6 +162,7 @@ class SteadyStateSearch:
         if not abs(observe(found.vector)).max() < 1.2:
             raise Unstable("The map's fixed point is not a density matrix. Truncate less.")
         self._last = sector, found.vector
+        self._memory_times.append(max(found.periods, 1) * sector.period)
         return sector, found
 
     def __call__(self, linear_map: LinearMap) -> SteadyState:

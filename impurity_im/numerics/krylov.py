@@ -78,14 +78,15 @@ class Arnoldi:
 class FixedPoint:
     """`gain` turns the `residual` into an error of the observed values.
 
-    `response` is the part of it that the iterations have shown, without the safe lower bound.
+    `periods` is the number of steps for which they remember a change of the whole vector, as far
+    as the iterations have shown.
     """
 
     vector: Vector
     residual: float
     gain: float
     iterations: int
-    response: float
+    periods: float
 
     @property
     def error(self) -> float:
@@ -113,7 +114,7 @@ def fixed_point(
     """
     vector = start
     gain = least_gain
-    shown = 1.0
+    shown = 0.0
     iterations = 0
     previous = np.inf
     while True:
@@ -121,8 +122,9 @@ def fixed_point(
         residual = space.norm(defect)
         done = residual * gain <= tolerance or residual < 3e-14
         if done or iterations >= max_iterations or not residual < 0.99 * previous:
-            return FixedPoint(vector, residual, gain, iterations, shown)
-        previous = residual
+            periods = shown * max(space.norm(vector), 1.0)
+            return FixedPoint(vector, residual, gain, iterations, periods)
+        previous, earlier = residual, shown  # a short last cycle sees no slow mode
         arnoldi = Arnoldi(space, defect, capacity)
         readings = []
         del defect
@@ -136,7 +138,7 @@ def fixed_point(
             update = la.solve_triangular(r, q[0].conj()) * residual
             left = la.norm(system @ update - residual * np.eye(len(system))[0])
             response = la.solve_triangular(r, np.array(readings), trans="T")
-            shown = float(la.norm(response, axis=0).max())
+            shown = max(earlier, float(la.norm(response, axis=0).max()))
             gain = max(least_gain, shown)
             offer(functools.partial(arnoldi.combine, update, vector))
             if left * gain <= 0.7 * tolerance or left < 1e-14:

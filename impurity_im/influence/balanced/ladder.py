@@ -1,9 +1,8 @@
-"""Lowering the cut step by step, and estimating the error that is left."""
+"""Lowering the cut step by step."""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 
@@ -12,6 +11,7 @@ from ...errors import ConvergenceError, MemoryLimitError, Unstable
 from ..base import Measure, R, Refinement
 from ..maps import Setting
 from ..scales import Window, window
+from .estimate import RUNS_KEPT, truncation_error
 from .map import BalancedMap
 from .modes import NO_MODES, BalancedKernel
 
@@ -19,6 +19,7 @@ _RATIO = math.sqrt(10)  # between successive cuts
 _COARSEST_CUT, _FINEST_CUT = 0.02, 1e-24
 _LEAST_VECTORS = 24
 _SMALL = 3000  # amplitudes
+_ABSORPTIONS = 0.7, 2.1, 6.3, 18.9  # in units of the window's width; the first is most accurate
 
 
 class Ladder:
@@ -27,9 +28,9 @@ class Ladder:
     def __init__(self, kernels: Sequence[Kernel | None], setting: Setting) -> None:
         self.kernels, self.setting = kernels, setting
         forgetting = window(setting.moments, kernels)
-        # These factors gave the least error for a given size on five unlike baths.
+        # This factor gave the least error for a given size on five unlike baths.
         self.window = Window(forgetting.center, 1.5 * forgetting.width)
-        self.absorption = 0.7 * self.window.width
+        self._level = 0  # in _ABSORPTIONS
         distinct = {id(kernel): kernel for kernel in kernels if kernel is not None}
         # Rounding differs between machines, and all ranks must agree on the basis.
         balanced = setting.team.on_first(
@@ -39,7 +40,7 @@ class Ladder:
         self._maps = functools.lru_cache(maxsize=1)(self._map)
 
     def map(self, cut: float) -> BalancedMap:
-        return self._maps(cut, self.absorption)
+        return self._maps(cut, _ABSORPTIONS[self._level] * self.window.width)
 
     def _map(self, cut: float, absorption: float) -> BalancedMap:
         modes = {key: kernel.modes(cut) for key, kernel in self.balanced.items()}
@@ -47,21 +48,28 @@ class Ladder:
         return BalancedMap(self.setting, self.kernels, each, self.window, cut, absorption)
 
     def run(self, cut: float, measure: Measure[R]) -> R:
-        """Growth is met by a stronger absorbing edge, twice at most."""
-        absorption = self.absorption
-        for _ in range(2):
+        """Growth is met by a stronger absorbing edge, which biases and slows a run.
+
+        So the next run keeps it only if finding it again would cost much.
+        """
+        first = self._level
+        for level in range(first, len(_ABSORPTIONS)):
+            self._level = level
             try:
-                return measure(self.map(cut))
-            except Unstable:
-                self.absorption *= 3
-        try:
-            return measure(self.map(cut))
-        except Unstable:
-            self.absorption = absorption
-            raise
+                result = measure(self.map(cut))
+            except Unstable as error:
+                failure = str(error)
+            else:
+                self._level = 0 if self._is_small(cut) else level
+                return result
+        self._level = first
+        raise Unstable(failure)
+
+    def _is_small(self, cut: float) -> bool:
+        return self.map(cut).amplitudes((0,) * self.setting.flavours) <= _SMALL
 
     def climb(self, measure: Measure[R]) -> Refinement[R]:
-        """The error oscillates as the cut falls, so it is estimated from the last three runs."""
+        """Each run in turn, with its error as the runs before it suggest."""
         if not any(len(kernel.sigma) for kernel in self.balanced.values()):
             self.setting = attrs.evolve(self.setting, tol=min(self.setting.tol, 1e-8))
             yield measure(self.map(1e-8)), 0.0
@@ -71,12 +79,13 @@ class Ladder:
         failures = 0
         while cut >= _FINEST_CUT:
             try:
-                recent = [self.run(cut, measure), *recent[:2]]
+                recent = [self.run(cut, measure), *recent][:RUNS_KEPT]
             except Unstable as error:
-                if (failures := failures + 1) == 3:
+                failures += 1 if self._is_small(cut) else 3  # small runs fail easily
+                if failures >= 9:
                     raise ConvergenceError(str(error)) from error
             else:
-                yield recent[0], max(_estimate(recent), cut)
+                yield recent[0], truncation_error(recent, self.map(cut).weakest_rate)
             cut = self._next_cut(cut)
 
     def _first_cut(self) -> float:
@@ -84,7 +93,7 @@ class Ladder:
         if cut is None:
             # Small runs cost next to nothing, show trouble early, and give the next a start.
             cut = min(3 * self.setting.tol, 0.03)
-            while cut < _COARSEST_CUT and self.map(cut).amplitudes(neutral) > _SMALL:
+            while cut < _COARSEST_CUT and not self._is_small(cut):
                 cut *= _RATIO
         # It takes three runs to say anything about the error, so refuse now if those cannot fit.
         while True:
@@ -105,10 +114,3 @@ class Ladder:
             if self.map(cut).amplitudes(neutral) > 1.5 * before:
                 return cut
         return cut / _RATIO
-
-
-def _estimate(recent: Sequence[Any]) -> float:
-    if len(recent) < 3:
-        return math.inf
-    best, before, earlier = recent
-    return max(best._distance(before), 0.3 * best._distance(earlier))

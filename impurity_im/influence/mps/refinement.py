@@ -4,11 +4,13 @@ import functools
 import math
 from collections.abc import Callable
 
+from ...errors import Unstable
 from ..base import Baths, InfluenceBuilder, Measure, R, Refinement
 from ..maps import Setting
 from .trotter import TrotterMap
 
 _FINEST_SVD_TOL = 1e-22
+_MOST_FAILURES = 4
 
 
 def refine(
@@ -22,7 +24,8 @@ def refine(
 ) -> Refinement[R]:
     """Halve δt or cut the tolerance tenfold, whichever leaves the larger error.
 
-    A layer adds a weight of order δt⁴, so the tolerance follows δt by that power.
+    A layer adds a weight of order δt⁴, so the tolerance follows δt by that power. An unstable
+    run is met by a lower tolerance.
     """
 
     @functools.cache
@@ -30,16 +33,29 @@ def refine(
         builder = builder_at(dt / 2**halvings, min(svd_tol / 16**halvings / 10**decades, 1e-3))
         return measure(TrotterMap(setting, baths.influences(builder)))
 
-    halvings = decades = 0
-    yield run(0, -2), math.inf
-    yield run(0, -1), math.inf
+    halvings = decades = failures = 0
+    has_begun = False
     while svd_tol / 16**halvings / 10**decades >= _FINEST_SVD_TOL:
-        best = run(halvings, decades)
+        try:
+            if not has_begun:
+                yield run(0, decades - 2), math.inf
+                yield run(0, decades - 1), math.inf
+            earlier, before = run(halvings, decades - 2), run(halvings, decades - 1)
+            long_step, best = run(halvings - 1, decades), run(halvings, decades)
+        except Unstable:
+            if (failures := failures + 1) == _MOST_FAILURES:
+                raise
+            decades += 1
+            continue
+        has_begun = True
+        # Truncation adds a false decay. While it outruns a slow true one, runs agree and are wrong.
+        false_decay = 0.5 * math.sqrt(best.settings["svd_tol"]) / best.settings["dt"]
         truncation = max(
-            best._distance(run(halvings, decades - 1)),
-            0.25 * best._distance(run(halvings, decades - 2)),
+            best._distance(before),
+            0.25 * best._distance(earlier),
+            false_decay * best._relaxation_time,
         )
-        trotter = 0.4 * best._distance(run(halvings - 1, decades))  # a third, and a margin
+        trotter = 0.4 * best._distance(long_step)  # a third, and a margin
         yield best, truncation + trotter
         if truncation > trotter or (not dt_is_free and truncation > setting.tol / 4):
             decades += 1
