@@ -27,8 +27,9 @@ from .influence.balanced.builder import BalancedBuilder
 from .influence.base import Baths, Built, Influence, InfluenceBuilder
 from .influence.maps import LinearMap, Setting
 from .measure.greens import GreensFunction, GreensRun
+from .measure.modes import spectral_gap
 from .measure.quench import Quench, QuenchRun, initial_state
-from .measure.relaxation import Relaxation, RelaxationRun, spectral_gap
+from .measure.relaxation import Relaxation, RelaxationRun
 from .measure.steady import METHODS, SteadyState, SteadyStateSearch
 from .parallel import Team, team_of
 from .propagators.base import NumpyPropagator, Propagator

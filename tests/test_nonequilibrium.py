@@ -166,3 +166,36 @@ def test_modes_are_eigenvalues_of_the_damped_site_lindbladian(options, atol):
     assert_allclose(
         modes.spectral_gap, np.sort(-spectrum.real[abs(spectrum.imag) < 1e-9])[1], atol=3 * atol
     )
+
+
+def test_modes_keep_the_band_edges_frequencies_apart():
+    """Sharp edges ring at several frequencies, which one period of the map cannot tell apart."""
+    bath, spin = im.SemicircularBath(1.0, beta=20.0), n(0) - n(1)
+    solver = im.Solver(im.anderson(2.0, -0.95, 0.01), bath, builder=im.BalancedBuilder(1e-5))
+    modes = solver.relaxation(spin, (1, 0))
+    times = modes.valid_from * np.linspace(1, 5, 200)
+    assert abs(modes.predict(times) - solver.quench((1, 0), times).expect(spin)).max() < 1e-4
+
+
+def test_rate_of_two_equal_flavours_is_given_once():
+    solver = im.Solver(im.anderson(0, 0.0), im.LorentzianBath(0.1, 100, beta=1))
+    modes = solver.relaxation(n(0), (1, 0))
+    assert_allclose([modes.rates, modes.weights], [[0.2], [0.5]], rtol=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-2}, {"builder": im.ITEBDBuilder(0.05, 1e-12)}])
+def test_level_in_a_wide_band_shows_its_rate(options):
+    """At β = 0, n − 1/2 is |G^R(t)|² / 2, and G^R has the poles of (ω − ε)(ω + iW) − ΓW."""
+    gamma, width, eps = 0.1, 10.0, 0.3
+    pole = min(np.roots([1, 1j * width - eps, -width * (1j * eps + gamma)]), key=abs)
+    residue = (pole + 1j * width) / (2 * pole + 1j * width - eps)
+    bath = im.LorentzianBath(gamma, width, beta=0)
+    modes = im.Solver(im.HamiltonianChannel(eps * n(0)), bath, **options).relaxation(n(0), [1])
+    assert_allclose(modes.rates, [-2 * pole.imag], rtol=5e-3)
+    assert_allclose(modes.weights, [abs(residue) ** 2 / 2], atol=5e-3)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1.0, 1e3])
+def test_loss_alone_shows_its_rate(rate):
+    channel = im.LindbladChannel(0.3 * n(0), [rate**0.5 * c(0)])
+    assert_allclose(im.Solver(channel, None).relaxation(n(0), [1]).rates, [rate], rtol=1e-4)

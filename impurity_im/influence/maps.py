@@ -97,6 +97,10 @@ class Sector(abc.ABC):
     def noise(self) -> Vector:
         """A vector with no symmetry, the same on any number of ranks."""
 
+    def rounded(self, time: float) -> float:
+        """The nearest positive time by which a vector can be advanced."""
+        return time
+
     def adopt(self, vector: Vector, source: Any) -> Vector | None:
         """A vector of a coarser truncation as one of this sector, if there is a way."""
         return None

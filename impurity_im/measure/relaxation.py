@@ -8,22 +8,18 @@ import numpy as np
 import scipy.linalg as la
 from numpy.typing import ArrayLike
 
-from .. import checks, progress
-from ..channels.base import Lindbladian
+from .. import checks
 from ..channels.operators import Operator, is_hermitian, sparse_matrix
 from ..channels.superspace import superspace
 from ..checks import Array
 from ..errors import Unstable
-from ..influence.maps import LinearMap, Sector
+from ..influence.maps import Charge, LinearMap
 from ..numerics.exponentials import ExponentialSum
 from ..numerics.faber import RITZ_STEPS
-from ..numerics.krylov import Arnoldi, Vector
+from .modes import LATE, period_share, slow_modes
 from .quench import sectors_of
 from .results import Result, listed
 from .steady import SteadyStateSearch
-
-_MOST_VECTORS = 100
-_LATE = 2  # periods, from which on the prediction is controlled
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -63,6 +59,7 @@ class RelaxationRun:
     search: SteadyStateSearch
     observable: Operator
     initial: Array
+    _shares: dict[Charge, float] = attrs.field(factory=dict)  # the same for all truncations
 
     def __call__(self, linear_map: LinearMap) -> Relaxation:
         flavours, moment = linear_map.setting.flavours, self.search.moment
@@ -76,18 +73,22 @@ class RelaxationRun:
         value = complex(steady.read(found.vector)[: len(steady.states)] @ reading[steady.states])
         poles = [np.zeros(0, complex)]
         weights = [np.zeros(0, complex)]
-        own_error = found.error
+        own_error, periods = found.error, []
         for charge in sectors_of(linear_map, impurity):
             room = linear_map.spare_vectors([(0,) * flavours, charge], RITZ_STEPS + 16) - 6
             sector = linear_map.sector(charge, space.generator(moment)) if any(charge) else steady
             if reading[sector.states].any():
                 start = sector.prepare(impurity) - (0 if any(charge) else found.vector)
-                modes, change = _modes(sector, start, reading[sector.states], tolerance, room)
+                own = reading[sector.states]
+                if charge not in self._shares:
+                    self._shares[charge] = period_share(sector, start, own, tolerance)
+                periods.append(sector.rounded(self._shares[charge] * sector.period))
+                modes, change = slow_modes(sector, periods[-1], start, own, tolerance, room)
                 poles.append(modes.poles)
                 weights.append(modes.amplitudes)
                 own_error += change / size
         pole, weight = np.concatenate(poles), np.concatenate(weights)
-        valid_from = _LATE * steady.period
+        valid_from = LATE * max(periods, default=steady.period)
         matters = np.flatnonzero(abs(weight) * np.exp(pole.imag * valid_from) > tolerance / 3)
         order = matters[np.argsort(-pole.imag[matters])]
         if len(order) and pole.imag[order[0]] > 0:
@@ -110,59 +111,3 @@ class RelaxationRun:
                 "memory_time": max([self.search.memory_time, *(-1 / pole.imag[order])]),
             },
         )
-
-
-def _modes(
-    sector: Sector, start: Vector, reading: Array, tolerance: float, room: int
-) -> tuple[ExponentialSum, float]:
-    """Ritz modes of the advance by one period, until more leave the late times unchanged."""
-    arnoldi = Arnoldi(sector.space, start, min(room, _MOST_VECTORS))
-    period = sector.period
-    times = np.array([0, min(sector.sample_step, period), period])
-    late = _LATE * period * np.geomspace(1, 1e3, 300)
-    modes = ExponentialSum(np.zeros(0, complex), np.zeros(0, complex))
-    change = 0.0
-    readings = []
-    while arnoldi.can_grow:
-        image, values = sector.advance(arnoldi.newest, times, sector.probe)
-        readings.append(values[:2, : len(reading)] @ reading)
-        arnoldi.extend(image)
-        progress.tick("Slow modes", arnoldi.steps)
-        if arnoldi.steps % 4 and arnoldi.can_grow:
-            continue
-        factors, vectors = la.eig(arnoldi.hessenberg[:-1])
-        now, soon = np.array(readings).T @ vectors
-        weights = now * la.solve(vectors, np.eye(len(vectors))[0]) * arnoldi.norm
-        seen = (abs(factors) > 1e-12) & (abs(weights * factors**_LATE) > tolerance / 100)
-        poles = 1j * np.log(factors[seen]) / period
-        # One period gives a frequency up to whole turns. The short step says how many.
-        rough = -np.angle(soon[seen] / now[seen]) / times[1]
-        poles += 2 * np.pi / period * np.rint((rough - poles.real) * period / (2 * np.pi))
-        earlier, modes = modes, ExponentialSum(poles, weights[seen])
-        with np.errstate(all="ignore"):
-            change = 0.0 if arnoldi.exhausted else float(abs(modes(late) - earlier(late)).max())
-        if change < tolerance and arnoldi.steps >= 8:
-            break
-    return modes, change if math.isfinite(change) else math.inf
-
-
-def spectral_gap(linear_map: LinearMap, moment: Lindbladian) -> float:
-    """−ln |λ₁| / period, for the next-to-leading eigenvalue λ₁ of the neutral sector."""
-    space = superspace(linear_map.setting.flavours)
-    neutral = (0,) * linear_map.setting.flavours
-    room = linear_map.spare_vectors([neutral], RITZ_STEPS + 6) - 6
-    sector = linear_map.sector(neutral, space.generator(moment))
-    arnoldi = Arnoldi(sector.space, sector.noise(), min(room, _MOST_VECTORS))
-    gap = math.inf
-    while arnoldi.can_grow:
-        arnoldi.extend(sector.advance(arnoldi.newest, np.array([sector.period]), sector.probe)[0])
-        progress.tick("Spectral gap", arnoldi.steps)
-        factors, vectors = la.eig(arnoldi.hessenberg[:-1])
-        others = np.argsort(abs(factors - 1))[1:]
-        if len(others):
-            k = others[abs(factors[others]).argmax()]
-            gap = -math.log(abs(factors[k]) + 1e-300) / sector.period
-            residual = abs(arnoldi.hessenberg[-1, -1] * vectors[-1, k])
-            if residual < 1e-3 * abs(gap) * sector.period * abs(factors[k]):
-                break
-    return gap

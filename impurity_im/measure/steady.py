@@ -149,9 +149,9 @@ class SteadyStateSearch:
         self._gain, self._settled = found.gain, found.gain < 1.1 * self._gain
         if found.gain > stuck:
             raise ConvergenceError(
-                "The impurity does not thermalise: a level outside the band forms a bound state, "
-                f"which has not relaxed after a time of {found.gain * sector.period:.2g}. So the "
-                "long-time state depends on the start. Use quench, or add a weak wide lead."
+                f"The impurity has not thermalised after a time of {found.gain * sector.period:.2g}"
+                ", so its state depends on the start. The likely cause is a level outside the "
+                "band, which forms a bound state. Use quench, or add a weak wide lead."
             )
         if not found.error < max(30 * tolerance, 1e-9):
             raise Unstable(

@@ -227,6 +227,9 @@ class TrotterSector(Sector):
     ) -> tuple[Vector, Array]:
         return self._run(vector, times, probe, lambda _: self._half_steps[transposed], transposed)
 
+    def rounded(self, time: float) -> float:
+        return max(round(time / self._map.dt), 1) * self._map.dt
+
     def relax(self, vector: Vector) -> Vector:
         return self.advance(vector, np.array([self.period]), self.probe)[0]
 
