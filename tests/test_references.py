@@ -35,9 +35,8 @@ def test_weak_interaction_matches_ct_hyb():
 
 
 def test_friedel_sum_rule_holds_at_zero_temperature():
-    greens = im.Solver(
-        im.anderson(2.0), im.SemicircularBath(1.0, beta=np.inf), tol=3e-4
-    ).greens_function()
+    """Already at the default tol; examples/benchmarks/references.py runs tol = 3e-4."""
+    greens = im.Solver(im.anderson(2.0), im.SemicircularBath(1.0, beta=np.inf)).greens_function()
     assert_allclose(np.pi * greens.spectral([0]), 2, rtol=3e-3)
 
 
