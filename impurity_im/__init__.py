@@ -1,21 +1,22 @@
 """Real-time dynamics of fermionic quantum impurities, by semi-group influence matrices.
 
-The public names are those of `__all__` here, in `impurity_im.dmft` and in `impurity_im.testing`.
+The public names are those of `__all__` here, and in `dmft`, `extend` and `testing`.
 """
 
 from . import dmft
+from . import extend as extend
 from .baths.base import Bath
 from .baths.models import DiscreteBath, FlatBath, LorentzianBath, SemicircularBath, TabulatedBath
 from .channels.base import HamiltonianChannel, ImpurityChannel, LindbladChannel
 from .channels.models import anderson, kanamori
 from .channels.operators import Operator, c, c_dag, n
+from .core.errors import AccuracyWarning, ConvergenceError, InputError, MemoryLimitError
+from .core.version import __version__
 from .dmft.export import write_triqs
 from .dmft.facade import DMFTResult, DMFTSolver
-from .errors import AccuracyWarning, ConvergenceError, InputError, MemoryLimitError
 from .influence.balanced.builder import BalancedBuilder
-from .influence.base import Influence, InfluenceBuilder
-from .influence.mps.finite import FiniteMPSBuilder
-from .influence.mps.itebd import ITEBDBuilder
+from .influence.builder import Influence, InfluenceBuilder
+from .influence.mps.builders import FiniteMPSBuilder, ITEBDBuilder
 from .io.hybridization import read_hybridization
 from .measure.greens import GreensFunction
 from .measure.quench import Quench
@@ -23,10 +24,8 @@ from .measure.relaxation import Relaxation
 from .measure.steady import SteadyState
 from .propagators.base import NumpyPropagator, Propagator
 from .propagators.cuda import CupyPropagator
-from .registry import hookimpl
-from .solver import Solver
-from .storage import load
-from .version import __version__
+from .solver.registry import hookimpl, load
+from .solver.solver import Solver
 
 __all__ = [
     "AccuracyWarning",

@@ -4,11 +4,10 @@ from .baths.models import DiscreteBath, FlatBath, LorentzianBath, SemicircularBa
 from .channels.base import HamiltonianChannel, LindbladChannel
 from .channels.models import AndersonChannel, KanamoriChannel
 from .influence.balanced.builder import BalancedBuilder
-from .influence.mps.finite import FiniteMPSBuilder
-from .influence.mps.itebd import ITEBDBuilder
+from .influence.mps.builders import FiniteMPSBuilder, ITEBDBuilder
 from .propagators.base import NumpyPropagator
 from .propagators.cuda import CupyPropagator
-from .registry import hookimpl
+from .solver.registry import hookimpl
 
 
 @hookimpl

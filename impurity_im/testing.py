@@ -19,11 +19,11 @@ from .channels.base import HamiltonianChannel, ImpurityChannel, is_driven, lindb
 from .channels.models import anderson
 from .channels.operators import n, size_of
 from .influence.balanced.builder import BalancedBuilder
-from .influence.base import InfluenceBuilder
-from .influence.mps.itebd import ITEBDBuilder
+from .influence.builder import InfluenceBuilder
+from .influence.mps.builders import ITEBDBuilder
 from .propagators.base import Propagator
-from .solver import Solver
-from .storage import load
+from .solver.registry import load
+from .solver.solver import Solver
 
 __all__ = ["BathContract", "BuilderContract", "ChannelContract", "PropagatorContract"]
 

@@ -74,7 +74,7 @@ class FailingPropagator(im.NumpyPropagator):
 
 
 def lone_failure():
-    im.parallel._PATIENCE = 1.0
+    im.runtime.parallel._PATIENCE = 1.0
     im.Solver(
         im.anderson(1), im.LorentzianBath(0.3, 2, beta=1), propagator=FailingPropagator(), comm=COMM
     ).steady_state()
@@ -96,8 +96,8 @@ def share_of_state():
     sizes, sent = [], []
 
     class Watching(im.NumpyPropagator):
-        def _kernels(self, team):
-            kernels = super()._kernels(team)
+        def make_kernels(self, team):
+            kernels = super().make_kernels(team)
             threads_for, exchange = kernels.threads_for, kernels.exchange
             kernels.threads_for = lambda size: sizes.append(size) or threads_for(size)
             kernels.exchange = lambda *x: sent.append(x[1].sum()) or exchange(*x)

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from .. import checks
-from ..checks import Array, by
-from ..errors import InputError
+from ..core import checks
+from ..core.checks import Array, by
+from ..core.errors import InputError
 
 
 def fermi(omega: Array, beta: float, mu: float) -> Array:
@@ -81,6 +81,14 @@ class Leads(Bath):
 
     def spectral_density(self, omega: Array) -> Array:
         return np.sum([lead.spectral_density(omega) for lead in self.parts], axis=0)
+
+
+def filling_of(bath: Bath, omega: Array) -> Array:
+    return bath._filling(omega)
+
+
+def fermi_parameters(bath: Bath) -> tuple[float, float]:
+    return bath._fermi_parameters()
 
 
 def same_bath(one: Any, other: Any) -> bool:

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 
-from ..checks import Array
+from ..core.checks import Array
+from ..core.storage import Record
 from ..numerics.panels import ORDER, resolve
 from ..numerics.rational import aaa
-from ..storage import Record
-from .base import Bath, checked_density
+from .base import Bath, checked_density, fermi_parameters, filling_of
 from .models import DiscreteBath
 from .survey import Survey, survey
 
@@ -29,7 +29,7 @@ class Kernel(Record):
     `error` × rate² × (1 + rate t). `beta` and `mu` are NaN for a lead with no Fermi function.
     """
 
-    _kind = "kernel"
+    stored_as = "kernel"
     poles: Array
     residues: Array
     lead: Array
@@ -83,7 +83,7 @@ class Kernel(Record):
 def fit_kernel(bath: Bath, tolerance: float) -> Kernel:
     """The kernel of `bath`, with an `error` of at most `tolerance` where a fit can reach it."""
     poles, residues, rates, errors = zip(*(_fit(x, tolerance) for x in bath.leads), strict=True)
-    beta, mu = np.array([lead._fermi_parameters() for lead in bath.leads]).T
+    beta, mu = np.array([fermi_parameters(lead) for lead in bath.leads]).T
     lead = np.repeat(np.arange(len(poles)), [len(part) for part in poles])
     keep = np.concatenate(residues).any(axis=1)
     return Kernel(
@@ -102,7 +102,7 @@ def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
     if isinstance(lead, DiscreteBath):
         energies, level = np.unique(lead.energies, return_inverse=True)
         weight = np.bincount(level, abs(lead.couplings) ** 2)
-        filling = lead._filling(energies)
+        filling = filling_of(lead, energies)
         residues = weight[:, None] * np.column_stack([1 - filling, filling])
         return energies + 0j, residues + 0j, math.sqrt(weight.sum()), 0.0
     layout = survey(lead, tolerance)
@@ -130,13 +130,13 @@ class _Samples:
     @classmethod
     def of(cls, lead: Bath, layout: Survey, tolerance: float) -> "_Samples":
         unit = layout.rate
-        has_step = lead._fermi_parameters()[0] > 0 and abs(lead.mu - layout.center) < layout.reach
+        has_step = fermi_parameters(lead)[0] > 0 and abs(lead.mu - layout.center) < layout.reach
         origin = lead.mu if has_step else layout.center
 
         def densities(x: Array) -> Array:
             omega = origin + unit * x
             density = checked_density(lead, omega) / unit
-            filling = lead._filling(omega)
+            filling = filling_of(lead, omega)
             return np.column_stack([density * (1 - filling), density * filling])
 
         def resolution(x: Array) -> Array:

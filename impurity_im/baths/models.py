@@ -8,10 +8,10 @@ import attrs
 import numpy as np
 from scipy.special import expit
 
-from .. import checks
-from ..checks import Array, by
-from ..errors import InputError
-from .base import Bath
+from ..core import checks
+from ..core.checks import Array, by
+from ..core.errors import InputError
+from .base import Bath, fermi
 
 MAX_TABLE_POINTS = 2_000_000
 MAX_LEVELS = 1000
@@ -138,11 +138,11 @@ class TabulatedBath(Bath):
 
     def _filling(self, omega: Array) -> Array:
         if self.occupation is None:
-            return Bath._filling(self, omega)
+            return fermi(omega, self.beta or 0.0, self.mu)
         return self._between(omega, self.occupation)
 
     def _fermi_parameters(self) -> tuple[float, float]:
-        return Bath._fermi_parameters(self) if self.occupation is None else (math.nan, math.nan)
+        return (self.beta or 0.0, self.mu) if self.occupation is None else (math.nan, math.nan)
 
     def _between(self, omega: Array, column: Array) -> Array:
         """`np.interp` copies a read-only table on each call, so it gets only the part it needs."""

@@ -3,9 +3,9 @@
 import attrs
 import numpy as np
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import InputError
 from .base import Bath, checked_density
 
 _DECADES = 12  # the search covers distances from 1e-12 to 1e12

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from .. import checks
-from ..checks import Array, by
-from ..errors import InputError
+from ..core import checks
+from ..core.checks import Array, by
+from ..core.errors import InputError
 from ..numerics.lattice import Lattice
 from .operators import (
     ANNIHILATE,

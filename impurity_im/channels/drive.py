@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
 
-from ..checks import Array
-from ..errors import InputError
+from ..core.checks import Array
+from ..core.errors import InputError
 from .base import ImpurityChannel, Lindbladian, lindbladian_at
 from .operators import Operator, Word, terms_of
 from .superspace import Superspace

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from .. import checks
-from ..checks import by
-from ..errors import InputError
+from ..core import checks
+from ..core.checks import by
+from ..core.errors import InputError
 from .base import HamiltonianChannel, ImpurityChannel, LindbladChannel
 from .operators import MAX_FLAVOURS, Operator, as_operator, c, c_dag, n
 

@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import InputError
 
 # A product of factors (kind, flavour). Sorted, it is normal-ordered.
 Word: TypeAlias = tuple[tuple[int, int], ...]
@@ -107,7 +107,7 @@ class Operator:
     def __hash__(self) -> int:
         return hash(frozenset(self._terms.items()))
 
-    def _as_text(self) -> str:
+    def as_formula(self) -> str:
         """As a job file would give it."""
         terms = []
         for word in sorted(self._terms, key=lambda word: (len(word), word)):
@@ -120,7 +120,7 @@ class Operator:
             terms.append("*".join([repr(value if value.imag else value.real), *factors]))
         return " + ".join(terms).replace("+ -", "- ") or "0"
 
-    __repr__ = _as_text
+    __repr__ = as_formula
 
 
 def _collect(terms: Iterable[tuple[Word, complex]], flavours: int) -> Operator:

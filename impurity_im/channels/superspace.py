@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 
-from ..checks import Array
+from ..core.checks import Array
 from ..numerics.lattice import Lattice
 from .base import Lindbladian
 from .operators import ANNIHILATE, CREATE, Operator, act, bit_parity, parities_of, sparse_matrix

@@ -9,7 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..progress import LOGGER
+from ..runtime.progress import LOGGER
 
 
 class _Progress(logging.Handler):

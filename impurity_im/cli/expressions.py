@@ -7,9 +7,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from .. import checks
 from ..channels.operators import Operator, as_operator, c, c_dag, n
-from ..errors import InputError
+from ..core import checks
+from ..core.errors import InputError
 
 _MAX_LENGTH = 20_000
 _TYPOGRAPHY = str.maketrans("−–×·", "--**")

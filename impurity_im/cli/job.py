@@ -9,14 +9,16 @@ from typing import Any
 
 import attrs
 
-from .. import checks, progress
 from ..channels.base import lindbladian_at
 from ..channels.operators import sparse_matrix
-from ..errors import InputError
+from ..core import checks
+from ..core.errors import InputError
+from ..influence.problem import Experience
 from ..io.text import read_text
 from ..measure.results import Result
-from ..parallel import Team
-from ..solver import Solver, share_influences
+from ..runtime import progress
+from ..runtime.parallel import Team
+from ..solver.solver import Solver, shared_experience, with_experience
 from .tables import (
     as_table,
     baths_from,
@@ -43,7 +45,7 @@ class Job:
 
     def run(self, team: Team, folder: Path) -> list[Result]:
         """The points go to groups of ranks. Checkpoints are kept in `folder`."""
-        built = share_influences(self.solvers, team) if self.parameters else []
+        built = shared_experience(self.solvers if self.parameters else [], team).built
 
         def point(k: int, group: Team) -> Result:
             if self.parameters:
@@ -54,8 +56,7 @@ class Job:
             solver = attrs.evolve(
                 self.solvers[k], comm=group, checkpoint=self.checkpoints(folder)[k]
             )
-            solver._experience.built = built
-            return self.tasks[k].run(solver)
+            return self.tasks[k].run(with_experience(solver, Experience(built)))
 
         return team.divide(point, range(len(self.solvers)))
 

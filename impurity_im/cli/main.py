@@ -7,10 +7,10 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import ConvergenceError, InputError, MemoryLimitError
-from ..parallel import Team, launched_team
-from ..registry import KINDS, registry
-from ..version import __version__
+from ..core.errors import ConvergenceError, InputError, MemoryLimitError
+from ..core.version import __version__
+from ..runtime.parallel import Team, launched_team
+from ..solver.registry import KINDS, registry
 from .display import display
 from .job import read_job
 from .output import printed, reports_of, write_output

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..checks import Array
+from ..core.checks import Array
+from ..core.storage import atomic
+from ..core.version import __version__
 from ..dmft.export import write_triqs
 from ..measure.results import Result, Sweep
-from ..storage import atomic
-from ..version import __version__
 from .job import Job
 from .plot import figure_of
 from .tasks import Report, SpectrumTask

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import Array
+from ..core.checks import Array
 from .job import Job
 from .tasks import Report
 

@@ -7,16 +7,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import checks
 from ..baths.base import Bath
 from ..baths.models import MAX_TABLE_POINTS
 from ..channels.base import ImpurityChannel
-from ..checks import Array
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import InputError
 from ..dmft.lattices import BetheLattice, TabulatedLattice
-from ..errors import InputError
 from ..io.hybridization import read_hybridization
 from ..io.text import read_table
-from ..registry import lookup
+from ..solver.registry import lookup
 from .expressions import parse_operator
 
 T = TypeVar("T")

@@ -7,14 +7,16 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import checks, dmft, progress
+from .. import dmft
 from ..channels.operators import Operator, n
-from ..checks import Array, by
-from ..dmft.facade import SHARED_OPTIONS
-from ..errors import InputError
+from ..core import checks
+from ..core.checks import Array, by
+from ..core.errors import InputError
+from ..dmft.series import SHARED_OPTIONS
 from ..measure.greens import GreensFunction
 from ..measure.results import Result, StateResult
-from ..solver import Solver
+from ..runtime import progress
+from ..solver.solver import Solver
 from .expressions import parse_operator
 from .tables import channel_from, mesh_from
 
@@ -44,7 +46,7 @@ def _observables(texts: Any, name: str) -> dict[str, Operator]:
 
 
 def _state_values(state: StateResult, observables: dict[str, Operator]) -> dict[str, Any]:
-    flavours = len(state._leads)
+    flavours = len(state.leads)
     values = {f"n[{a}]": state.expect(n(a)) for a in range(flavours)}
     if flavours > 1:
         values["n[0·1]"] = state.expect(n(0) * n(1))
@@ -56,10 +58,10 @@ def _state_values(state: StateResult, observables: dict[str, Operator]) -> dict[
             else {f"Re:{text}": value.real, f"Im:{text}": value.imag}
         )
         values |= {f"observable[{label}]": part for label, part in parts.items()}
-    if state._currents is not None and state._leads.max() > 1:
-        for lead in range(state._leads.max()):
+    if state.currents is not None and state.leads.max() > 1:
+        for lead in range(state.leads.max()):
             values[f"current[lead{lead}]"] = sum(
-                state.current(a, lead) for a in range(flavours) if state._leads[a] > lead
+                state.current(a, lead) for a in range(flavours) if state.leads[a] > lead
             )
     return values
 
@@ -142,11 +144,11 @@ class SpectrumTask(Task):
         return solver.greens_function()
 
     def report(self, result: GreensFunction) -> Report:
-        fermi = result._mu if math.isfinite(result._mu) else 0.0
+        fermi = result.mu if math.isfinite(result.mu) else 0.0
         numbers = {
             f"πA({fermi:g})[{a}]": np.pi * x for a, x in enumerate(result.spectral([fermi])[0])
         }
-        if result._has_matsubara:
+        if result.has_matsubara:
             numbers |= {
                 f"Im G(iω₀)[{a}]": x.imag for a, x in enumerate(np.diagonal(result.matsubara(1)[0]))
             }

@@ -1,6 +1,7 @@
 """Dynamical mean-field theory on the real axis."""
 
 from .lattices import BetheLattice, TabulatedLattice
-from .loop import Loop, run
+from .loop import run
+from .result import Loop
 
 __all__ = ["BetheLattice", "Loop", "TabulatedLattice", "run"]

@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from ..channels.base import Lindbladian
 from ..channels.operators import c
-from ..checks import Array
+from ..core.checks import Array
 from ..measure.greens import GreensFunction
 from ..measure.steady import SteadyState
 from ..numerics.exponentials import ExponentialSum
@@ -50,8 +50,8 @@ def atomic_greens_function(moment: Lindbladian, flavours: int, beta: float) -> G
 def on_mesh(greens: GreensFunction, omega: Array) -> Array:
     """The atom's G, with each δ peak shared between the two mesh points around it."""
     points, place = np.unique(omega, return_inverse=True)
-    poles = greens._functions.poles.real
-    weights = 1j * greens._functions.amplitudes[:, 0]
+    poles = greens.functions.poles.real
+    weights = 1j * greens.functions.amplitudes[:, 0]
     distance = points[:, None] - poles
     with np.errstate(divide="ignore"):
         principal = np.where(abs(distance) > 1e-9 * np.ptp(points), 1 / distance, 0)

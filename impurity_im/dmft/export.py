@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import InputError
+from ..core.storage import PathLike
 from ..io.triqs import BlockFunction, write_functions
 from ..measure.greens import GreensFunction
-from ..storage import PathLike
 from .facade import DMFTResult
 from .inputs import checked_mesh
 
@@ -37,18 +37,18 @@ def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> 
         mesh = checked_mesh(omega, "omega")
         real = [_by_spin(greens, f(mesh)) for f in (greens.retarded, greens.self_energy)]
         imaginary = [None, None]
-        if greens._has_matsubara:
-            z = greens._mu + 1j * greens.matsubara_frequencies(1025)
+        if greens.has_matsubara:
+            z = greens.mu + 1j * greens.matsubara_frequencies(1025)
             imaginary = [_by_spin(greens, f(z)) for f in (greens.retarded, greens.self_energy)]
     functions = {}
     for name, on_real, on_imaginary in zip(("G", "Sigma"), real, imaginary, strict=True):
         functions[f"{name}_w"] = BlockFunction(on_real, omega=mesh)
         if on_imaginary is not None:
-            functions[f"{name}_iw"] = BlockFunction(on_imaginary, beta=greens._beta)
+            functions[f"{name}_iw"] = BlockFunction(on_imaginary, beta=greens.beta)
     write_functions(path, functions)
 
 
 def _by_spin(greens: GreensFunction, values: Array) -> dict[str, Array]:
-    if values.shape[1] % 2 or np.any(greens._functions.amplitudes[..., ::2, 1::2]):
+    if values.shape[1] % 2 or np.any(greens.functions.amplitudes[..., ::2, 1::2]):
         return {"all": values}
     return {"up": values[:, ::2, ::2], "down": values[:, 1::2, 1::2]}

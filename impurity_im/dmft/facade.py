@@ -1,6 +1,5 @@
 """An impurity solver in TRIQS's conventions: Δ(ω) and levels in, G and Σ out."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -8,23 +7,22 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
 from ..baths.base import Bath
 from ..baths.models import LorentzianBath, TabulatedBath
-from ..channels.base import ImpurityChannel, LindbladChannel, Lindbladian
+from ..channels.base import LindbladChannel, Lindbladian
 from ..channels.operators import Operator, as_operator, c, c_dag, size_of
-from ..checks import Array, by
-from ..errors import InputError
-from ..influence.base import InfluenceBuilder
+from ..core import checks
+from ..core.checks import Array, by
+from ..core.errors import InputError
+from ..influence.builder import InfluenceBuilder
 from ..measure.greens import GreensFunction
 from ..measure.results import Result
 from ..propagators.base import Propagator
-from ..solver import Solver
 from .atom import atomic_greens_function, on_mesh
 from .inputs import Hybridization, checked_mesh, checked_structure, flavours_of_blocks, level_matrix
+from .series import SHARED_OPTIONS, Series
 
 Blocks: TypeAlias = dict[str, Array]
-SHARED_OPTIONS = ("builder", "propagator", "comm", "max_memory")  # with `Solver`
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -35,7 +33,7 @@ class DMFTResult(Result):
     no Matsubara frequencies. `density[block][i, j]` is ⟨c†_j c_i⟩.
     """
 
-    _kind = "dmft-result"
+    stored_as = "dmft-result"
     omega: Array
     G_w: Blocks
     Sigma_w: Blocks
@@ -44,20 +42,9 @@ class DMFTResult(Result):
     density: Blocks
     greens_function: GreensFunction
 
-    def _distance(self, other: "DMFTResult") -> float:
-        return self.greens_function._distance(other.greens_function)
-
-    def _summary(self) -> str:
-        state = self.greens_function.steady_state._summary()
+    def summary(self) -> str:
+        state = self.greens_function.steady_state.summary()
         return f"blocks {', '.join(self.G_w)} on {len(self.omega)} points, {state}"
-
-
-@attrs.define
-class Learnt:
-    """Where the next solve starts: its first cut in units of tol, and G's span in time."""
-
-    cut_ratio: float | None = None
-    horizon: float = 0.0
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +67,7 @@ class DMFTSolver:
     max_memory: float | None = attrs.field(
         kw_only=True, default=None, validator=by(checks.optional(checks.size))
     )
-    _learnt: Learnt = attrs.field(init=False, factory=Learnt, repr=False)
+    _series: Series = attrs.field(init=False, factory=Series, repr=False)
 
     def solve(
         self,
@@ -113,7 +100,9 @@ class DMFTSolver:
             atom = atomic_greens_function(moment, len(h), self.beta)
             return self._result(atom, given, h, on_mesh(atom, self.omega))
         channel = LindbladChannel(hamiltonian, moment.jumps)
-        greens = self._greens_function(channel, self._thermalised(given.baths, moment), self.tol)
+        options = {name: getattr(self, name) for name in SHARED_OPTIONS}
+        baths = self._thermalised(given.baths, moment)
+        greens = self._series.greens_function(channel, baths, self.tol, options)
         return self._result(greens, given, h)
 
     def _result(
@@ -123,7 +112,7 @@ class DMFTSolver:
         omega = self.omega
         flavours = len(h)
         # One-body terms of h_int belong to Σ, and the constant part of Δ does not.
-        static = greens._levels - h - np.diag(given.shift)
+        static = greens.levels - h - np.diag(given.shift)
         sigma = greens.self_energy(omega) + static
         if G_w is None:
             # Dyson's equation keeps A ≥ 0, so G can be fed back as Δ. The width guards a pole.
@@ -133,7 +122,7 @@ class DMFTSolver:
         def split(values: Array) -> Blocks:
             return {block: values[..., own, :][..., own] for block, own in index.items()}
 
-        thermal = greens._has_matsubara
+        thermal = greens.has_matsubara
         z = 1j * greens.matsubara_frequencies(self.n_iw) if thermal else np.zeros(0)
         expect, every = greens.steady_state.expect, range(flavours)
         density = np.array([[expect(c_dag(j) * c(i)) for j in every] for i in every])
@@ -149,22 +138,6 @@ class DMFTSolver:
             model=greens.model,
             settings=greens.settings,
         )
-
-    def _greens_function(
-        self, channel: ImpurityChannel, baths: Sequence[Bath | None], tol: float
-    ) -> GreensFunction:
-        options = {name: getattr(self, name) for name in SHARED_OPTIONS}
-        solver = Solver(channel, list(baths), tol=tol, **options)
-        learnt, own = self._learnt, solver._experience
-        own.first_cut = learnt.cut_ratio and min(learnt.cut_ratio * tol, 0.03)
-        own.horizon = learnt.horizon
-        greens = solver.greens_function()
-        # The next solve repeats the last three runs, or coarser ones if they had much to spare.
-        if "cut" in greens.settings and greens.error:
-            spare = math.sqrt(10) if greens.error < tol / 4 else 1
-            learnt.cut_ratio = 10 * spare * greens.settings["cut"] / tol
-        learnt.horizon = 0.8 * own.horizon
-        return greens
 
     def _thermalised(
         self, baths: Sequence[Bath | None], moment: Lindbladian

@@ -8,12 +8,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import checks
 from ..baths.kernel import fit_kernel
 from ..baths.models import MAX_TABLE_POINTS, TabulatedBath
 from ..channels.operators import MAX_FLAVOURS
-from ..checks import Array
-from ..errors import InputError
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import InputError
 from ..io.hybridization import diagonal_of, physical_density
 
 

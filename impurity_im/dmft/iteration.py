@@ -1,5 +1,8 @@
 """One DMFT iteration, and the step to the next."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import attrs
 import numpy as np
 import scipy.linalg as la
@@ -8,17 +11,17 @@ from ..baths.models import TabulatedBath
 from ..channels.base import HamiltonianChannel, Lindbladian
 from ..channels.operators import n
 from ..channels.symmetry import equivalences
-from ..checks import Array
-from ..errors import InputError
+from ..core.checks import Array
+from ..core.errors import InputError
 from ..influence.scales import transitions
 from ..measure.greens import GreensFunction
-from .facade import DMFTSolver
 from .lattices import BetheLattice, TabulatedLattice
+from .series import Series
 
 
 def default_mesh(lattice: BetheLattice | TabulatedLattice, moment: Lindbladian, mu: float) -> Array:
     """Fine at the Fermi level, and reaching well past the Hubbard bands."""
-    mean, _, reach = lattice._moments
+    mean, _, reach = lattice.moments
     energies = np.concatenate([energy for energy, _ in transitions(moment, moment.flavours)])
     end = abs(energies + mean - mu).max() + np.ptp(energies) + 3 * reach
     x = np.linspace(-1, 1, 1601)
@@ -31,19 +34,22 @@ class Iteration:
 
     lattice: BetheLattice | TabulatedLattice
     moment: Lindbladian
-    solver: DMFTSolver
+    omega: Array
+    beta: float
     filling: float | None
+    options: Mapping[str, Any]  # for the solver
+    series: Series = attrs.field(factory=Series)
 
     def densities(self, point: Array) -> Array:
         return point[:-1].reshape(self.moment.flavours, -1)
 
     def _density(self, zeta: Array) -> Array:
-        reach = self.lattice._moments[2]
-        return np.maximum(-self.lattice._hybridization(zeta + 1e-9j * reach).imag / np.pi, 0)
+        reach = self.lattice.moments[2]
+        return np.maximum(-self.lattice.hybridization(zeta + 1e-9j * reach).imag / np.pi, 0)
 
     def first_point(self, mu: float) -> Array:
         """A metal, broadened so that the bath reaches the atom's transitions."""
-        omega, (mean, _, reach) = self.solver.omega, self.lattice._moments
+        omega, (mean, _, reach) = self.omega, self.lattice.moments
         densities = []
         for energy, weight in transitions(self.moment, self.moment.flavours):
             center = weight @ energy
@@ -68,17 +74,16 @@ class Iteration:
 
     def iterate(self, point: Array, tol: float) -> tuple[GreensFunction, Array]:
         """Solve the impurity at `point`. Gives its G, and the change that the lattice asks for."""
-        omega = self.solver.omega
+        omega = self.omega
         mu = point[-1]
         flavours = self.moment.flavours
-        mean, _, reach = self.lattice._moments
+        mean, _, reach = self.lattice.moments
         hamiltonian = self.moment.hamiltonian + (mean - mu) * sum(n(a) for a in range(flavours))
-        baths = [
-            TabulatedBath(omega, density, beta=self.solver.beta)
-            for density in self.densities(point)
-        ]
-        greens = self.solver._greens_function(HamiltonianChannel(hamiltonian), baths, tol)
-        local = greens._levels + greens.self_energy(omega)
+        baths = [TabulatedBath(omega, density, beta=self.beta) for density in self.densities(point)]
+        greens = self.series.greens_function(
+            HamiltonianChannel(hamiltonian), baths, tol, self.options
+        )
+        local = greens.levels + greens.self_energy(omega)
         diagonal = np.einsum("wii->iw", local)
         if abs(local * (1 - np.eye(flavours))).max() > 1e-6 * reach:
             raise InputError(
@@ -88,7 +93,7 @@ class Iteration:
         densities = self._symmetric(np.array([self._density(omega - row) for row in diagonal]))
         shift = 0.0
         if self.filling is not None:
-            missing = self.filling - greens.steady_state._occupations.sum()
+            missing = self.filling - greens.steady_state.occupations.sum()
             shift = self._stiffness * missing
         return greens, np.r_[(densities - self.densities(point)).ravel(), shift]
 
@@ -96,12 +101,12 @@ class Iteration:
     def _stiffness(self) -> float:
         """A guess at dμ / dN."""
         spread = max(np.ptp(energy) for energy, _ in transitions(self.moment, self.moment.flavours))
-        return float(1.5 * self.lattice._moments[2] + spread / 2) / self.moment.flavours
+        return float(1.5 * self.lattice.moments[2] + spread / 2) / self.moment.flavours
 
     def _features(self, change: Array) -> Array:
         """The change in Δ(t) / Δ(0) over the first oscillations, and in the filling."""
-        omega = self.solver.omega
-        _, variance, reach = self.lattice._moments
+        omega = self.omega
+        _, variance, reach = self.lattice.moments
         phases = np.exp(-1j * np.outer(omega, np.arange(0, 60, 0.5) / reach))
         in_time = (self.densities(change) * np.gradient(omega)) @ phases / variance
         return np.r_[in_time.ravel(), change[-1] / self._stiffness]

@@ -5,11 +5,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import checks
 from ..baths.models import TabulatedBath
-from ..checks import Array, by
-from ..errors import InputError
-from ..storage import TRANSIENT
+from ..core import checks
+from ..core.checks import Array, by
+from ..core.errors import InputError
+from ..core.storage import TRANSIENT
 
 _MOST_POINTS = 4001
 
@@ -21,11 +21,11 @@ class BetheLattice:
     half_bandwidth: float = attrs.field(default=1.0, validator=by(checks.positive))
 
     @property
-    def _moments(self) -> tuple[float, float, float]:
+    def moments(self) -> tuple[float, float, float]:
         """The band's mean, its variance, and its furthest edge from the mean."""
         return 0.0, self.half_bandwidth**2 / 4, self.half_bandwidth
 
-    def _hybridization(self, zeta: Array) -> Array:
+    def hybridization(self, zeta: Array) -> Array:
         width = self.half_bandwidth
         return width**2 / 2 / (zeta + np.sqrt(zeta - width) * np.sqrt(zeta + width))
 
@@ -58,7 +58,7 @@ class TabulatedLattice:
         return float(weights @ values @ np.diff(x) / 2)
 
     @property
-    def _moments(self) -> tuple[float, float, float]:
+    def moments(self) -> tuple[float, float, float]:
         mean, (x, y) = self._moment(1, 0.0), self._table
         return (
             mean,
@@ -66,9 +66,9 @@ class TabulatedLattice:
             float(abs(x[np.convolve(y, np.ones(3))[1:-1] > 0] - mean).max()),
         )
 
-    def _hybridization(self, zeta: Array) -> Array:
+    def hybridization(self, zeta: Array) -> Array:
         """Δ less its constant, for ζ counted from the band's mean."""
-        mean, variance, reach = self._moments
+        mean, variance, reach = self.moments
         x, y = self._table
         wide = np.diff(x) > 0
         low = x[:-1][wide] - mean

@@ -6,73 +6,20 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
 from ..channels.base import ImpurityChannel, Lindbladian, checked_channel, constant_moment
-from ..checks import Array
-from ..errors import AccuracyWarning, InputError
-from ..measure.greens import GreensFunction
-from ..measure.results import Result
-from ..measure.steady import SteadyState
-from ..parallel import team_of
-from ..storage import PathLike, Savable, describe, load, same_description
-from .facade import SHARED_OPTIONS, DMFTSolver
+from ..core import checks
+from ..core.errors import AccuracyWarning, InputError
+from ..core.storage import PathLike, describe
+from ..runtime.parallel import team_of
 from .inputs import checked_mesh
 from .iteration import Iteration, default_mesh
 from .lattices import BetheLattice, TabulatedLattice
-
-_HISTORY = 4  # iterations that Anderson's mixing remembers
-_LOOSEST = 2e-2
-
-
-@attrs.frozen(eq=False, repr=False, kw_only=True)
-class Loop(Result):
-    """A DMFT loop's last iteration. `error` includes the distance from the fixed point.
-
-    `spectral_density` is the J(ω) that it solved, on `omega` and for each flavour. `changes`
-    holds each iteration's estimated distance from the fixed point.
-    """
-
-    _kind = "dmft-loop"
-    converged: bool
-    greens_function: GreensFunction
-    mu: float
-    omega: Array
-    spectral_density: Array
-    changes: Array
-
-    @property
-    def steady_state(self) -> SteadyState:
-        return self.greens_function.steady_state
-
-    @property
-    def iterations(self) -> int:
-        return len(self.changes)
-
-    def _distance(self, other: "Loop") -> float:
-        return self.greens_function._distance(other.greens_function)
-
-    def _summary(self) -> str:
-        state = "converged" if self.converged else "NOT converged"
-        state += f" after {self.iterations} iterations"
-        return f"{state}, mu = {self.mu:.6g}, {self.steady_state._summary()}"
-
-
-@attrs.frozen(eq=False)
-class _Checkpoint(Savable):
-    """All that the next iteration starts from. A point is each flavour's J, and then μ."""
-
-    _kind = "dmft-checkpoint"
-    model: dict[str, Any]
-    point: Array
-    points: list[Array]
-    residuals: list[Array]
-    changes: list[float]
-    cut_ratio: float | None = None
-    horizon: float = 0.0
+from .result import Loop
+from .series import SHARED_OPTIONS
+from .state import State, advance, resumed, solver_tol
 
 
 def run(
@@ -96,7 +43,7 @@ def run(
     level. With `filling`, the electrons on a site, `mu` is only the first guess. `mixing` is the
     share of the new Δ in Anderson's mixing. The loop ends once Δ(t) / Δ(0) and the filling are
     within `tol` of their fixed point. It writes `checkpoint` after each iteration, and resumes from
-    it. `progress` prints a line for each iteration, or takes it. `options` go to `DMFTSolver`.
+    it. `progress` prints a line for each iteration, or takes it. `options` go to `Solver`.
     """
     moment = _checked_model(lattice, channel, filling)
     mu, tol = checks.finite(mu, "mu"), checks.fraction(tol, "tol")
@@ -109,46 +56,60 @@ def run(
         omega = default_mesh(lattice, moment, mu)
     mesh = np.unique(checked_mesh(omega, "omega"))
     team = team_of(options.pop("comm", None))
-    solver = DMFTSolver([("all", moment.flavours)], beta, mesh, tol, comm=team, **options)
-    problem = Iteration(lattice, moment, solver, filling)
-    thermal = {"beta": solver.beta, "mu": mu, "filling": filling}
+    beta = checks.zero_to_inf(beta, "beta")
+    problem = Iteration(lattice, moment, mesh, beta, filling, options | {"comm": team})
+    thermal = {"beta": beta, "mu": mu, "filling": filling}
     model = describe({"lattice": lattice, "channel": channel, **thermal, "omega": mesh})
-    state = team.on_first(lambda: _resumed(checkpoint, model))
-    state = state or _Checkpoint(model, problem.first_point(mu), [], [], [])
+    state = team.on_first(lambda: resumed(checkpoint, model))
+    state = state or State(model, problem.first_point(mu), [], [], [])
+    show = (progress if callable(progress) else _print) if progress and team.rank == 0 else None
 
-    while True:
-        is_last = len(state.changes) + 1 >= max_iterations
-        accuracy = tol if is_last else _accuracy(state.changes, tol)
-        greens, following = _advance(problem, state, accuracy, mixing)
-        changes = following.changes
-        converged = changes[-1] <= tol and accuracy == tol and (greens.error or 0) <= tol
-        if progress and team.rank == 0:
-            electrons = greens.steady_state._occupations.sum()
-            (progress if callable(progress) else _print)(
-                f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, "
-                f"mu {state.point[-1]:.5f}, filling {electrons:.5f}"
-            )
-        if converged or is_last:
-            break
-        state = following
+    def store(state: State) -> None:
         if checkpoint is not None:
             team.on_first(functools.partial(state.save, checkpoint))
 
-    if not converged:
+    loop = _iterate(problem, state, tol, mixing, max_iterations, show, store)
+    if not loop.converged:
         message = (
-            f"DMFT has not converged after {len(changes)} iterations: "
-            f"the change is {changes[-1]:.1e}, and tol = {tol:g}."
+            f"DMFT has not converged after {loop.iterations} iterations: "
+            f"the change is {loop.changes[-1]:.1e}, and tol = {tol:g}."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return loop
+
+
+def _iterate(
+    problem: Iteration,
+    state: State,
+    tol: float,
+    mixing: float,
+    max_iterations: int,
+    show: Callable[[str], None] | None,
+    store: Callable[[State], None],
+) -> Loop:
+    while True:
+        is_last = len(state.changes) + 1 >= max_iterations
+        accuracy = tol if is_last else solver_tol(state.changes, tol)
+        greens, following = advance(problem, state, accuracy, mixing)
+        changes = following.changes
+        converged = changes[-1] <= tol and accuracy == tol and (greens.error or 0) <= tol
+        if show is not None:
+            show(
+                f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, "
+                f"mu {state.point[-1]:.5f}, filling {greens.steady_state.occupations.sum():.5f}"
+            )
+        if converged or is_last:
+            break
+        store(state := following)
     return Loop(
         converged=bool(converged),
         greens_function=greens,
         mu=float(state.point[-1]),
-        omega=mesh,
+        omega=problem.omega,
         spectral_density=problem.densities(state.point).T,
         changes=np.array(changes),
         error=None if greens.error is None else greens.error + changes[-1],
-        model=model,
+        model=state.model,
         settings=greens.settings | {"mixing": mixing},
     )
 
@@ -170,43 +131,5 @@ def _checked_model(lattice: Any, channel: Any, filling: float | None) -> Lindbla
     return moment
 
 
-def _accuracy(changes: list[float], tol: float) -> float:
-    """While Δ still moves a lot, a loose solve tells just as well where it goes."""
-    loose = min(changes, default=1.0) / 4
-    return tol if loose < 2 * tol else max(min(loose, _LOOSEST), tol)
-
-
-def _advance(
-    problem: Iteration, state: _Checkpoint, accuracy: float, mixing: float
-) -> tuple[GreensFunction, _Checkpoint]:
-    """The G at `state`, and the state that follows."""
-    learnt = problem.solver._learnt
-    learnt.cut_ratio, learnt.horizon = state.cut_ratio, state.horizon
-    greens, residual = problem.iterate(state.point, accuracy)
-    points = [*state.points, state.point][-_HISTORY:]
-    residuals = [*state.residuals, residual][-_HISTORY:]
-    step = problem.anderson_step(points, residuals, mixing)
-    return greens, _Checkpoint(
-        model=state.model,
-        point=problem.allowed(state.point + step),
-        points=points,
-        residuals=residuals,
-        changes=[*state.changes, max(problem.size(residual), problem.size(step))],
-        cut_ratio=learnt.cut_ratio,
-        horizon=learnt.horizon,
-    )
-
-
 def _print(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
-
-
-def _resumed(path: PathLike | None, model: dict[str, Any]) -> _Checkpoint | None:
-    if path is None or not checks.path(path, "checkpoint").exists():
-        return None
-    state = load(path)
-    if not isinstance(state, _Checkpoint) or not same_description(state.model, model):
-        raise InputError(
-            f"{path} is not a checkpoint of this DMFT loop. Remove it, or name another file."
-        )
-    return state

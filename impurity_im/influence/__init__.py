@@ -1,1 +1,1 @@
-"""The builders, each of which joins baths and a channel into one linear map."""
+"""The contract that a method meets (`problem`, `maps`, `builder`), and a folder for each method."""

@@ -1,45 +1,135 @@
-"""The one linear map that every builder gives, and that every measurement is written against."""
+"""The maps that a method gives, and that every measurement is written against."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any
+import copy
+import functools
+import math
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
 import scipy.sparse as sp
 
 from ..baths.kernel import Kernel
-from ..channels.base import Lindbladian
 from ..channels.drive import Drive
-from ..checkpoint import Checkpoint
-from ..checks import Array
+from ..core.checks import Array
 from ..numerics.krylov import Vector, VectorSpace
-from ..numerics.lattice import Lattice
-from ..parallel import Team
-from ..propagators.base import Kernels, Propagator
+from ..runtime import memory
+from ..runtime.parallel import Team
+from .problem import Problem
+from .scales import fastest_frequency, window
 
-Charge = tuple[int, ...]
+Charge: TypeAlias = tuple[int, ...]
 
 
-@attrs.frozen(eq=False)
-class Setting:
-    """What a map is built for. `moments` are the channel at the times that matter."""
+@attrs.frozen
+class Truncation:
+    """How coarse a map is. From this the solver estimates the error.
 
-    flavours: int
-    moments: Sequence[Lindbladian]
-    lattice: Lattice
-    propagator: Propagator
-    team: Team
-    memory_limit: float
-    tol: float
-    checkpoint: Checkpoint
-    first_cut: float | None = None  # where a like problem began its last three runs
+    The error falls as some power of `cut`, and is of order 1 at 1. So 0 means exact. With None the
+    user has fixed the truncation: the map runs once, and its error is not estimated.
 
-    def on(self, team: Team) -> "Setting":
-        return attrs.evolve(self, team=team, checkpoint=Checkpoint())
+    A time `step` adds an error of second order. It is read from a map with the same `cut` and a
+    longer step. `false_decay` is the rate at which the truncation damps what should last.
+    `can_refit` says that the method will fit the baths more closely if a verdict asks for it.
+    """
 
-    def kernels(self) -> Kernels:
-        return self.propagator._kernels(self.team)
+    cut: float | None
+    step: float = attrs.field(default=0.0, kw_only=True)
+    false_decay: float = attrs.field(default=0.0, kw_only=True)
+    can_refit: bool = attrs.field(default=False, kw_only=True)
+
+
+@attrs.frozen(kw_only=True)
+class Verdict:
+    """The parts of a map's error, which `yield` gives back to the method.
+
+    `truncation` is inf until there are maps enough to tell. A map that `failed` grew or stalled.
+    """
+
+    failed: bool = False
+    truncation: float = math.inf
+    step: float = 0.0
+    fit: float = 0.0
+    measurement: float = 0.0
+
+    @property
+    def error(self) -> float:
+        return self.truncation + self.step + self.fit + self.measurement
+
+
+class Map:
+    """The influences of all flavours, joined and truncated.
+
+    `name` and `settings` are for results to record. `kernels` has one or None for each flavour.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        kernels: Sequence[Kernel | None],
+        truncation: Truncation,
+        name: str,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.problem, self.kernels, self.truncation = problem, kernels, truncation
+        self.settings = {"builder": name, **(settings or {})}
+        self.accuracy = problem.tol  # measuring far more exactly would be wasted
+        # It differs between maps whose vectors differ in meaning.
+        self.fingerprint: Array = np.array([truncation.cut or 0.0, truncation.step])
+
+    @property
+    def rate(self) -> float:
+        """The largest width that a bath gives to a level, or 0 with no bath."""
+        return max((kernel.rate for kernel in self.kernels if kernel is not None), default=0.0)
+
+    @property
+    def weakest_rate(self) -> float:
+        """The same for the most weakly coupled bath."""
+        return min((k.rate for k in self.kernels if k is not None and k.rate), default=0.0)
+
+    @property
+    def fit_error(self) -> float:
+        return max((kernel.error for kernel in self.kernels if kernel is not None), default=0.0)
+
+    @property
+    def leads(self) -> Array:
+        return np.array([0 if kernel is None else kernel.leads for kernel in self.kernels])
+
+
+Maps: TypeAlias = Generator[Map, Verdict, None]
+
+
+class LinearMap(Map, abc.ABC):
+    """A map that advances a vector in time. A method defines `amplitudes` and `sector`."""
+
+    has_currents = False
+    is_semigroup = True
+
+    @abc.abstractmethod
+    def amplitudes(self, charge: Charge) -> float:
+        """The length of that sector's vectors, found without building it."""
+
+    @abc.abstractmethod
+    def sector(self, charge: Charge, generator: sp.sparray) -> "Sector":
+        """The map on the states of one charge, where the impurity's own generator is as given."""
+
+    def spare_vectors(self, charges: Sequence[Charge], needed: int) -> int:
+        """How many vectors fit in memory beside the tables of these sectors.
+
+        Raises `MemoryLimitError` if fewer than `needed` do.
+        """
+        amplitudes, limit = max(map(self.amplitudes, charges)), self.problem.memory_limit
+        what = f"A state of {amplitudes:.3g} amplitudes"
+        memory.require(16 * amplitudes * needed, limit, what, "Raise max_memory.")
+        return int(limit / (16 * amplitudes))
+
+    def on(self, team: Team) -> Self:
+        """The same map on other ranks."""
+        moved = copy.copy(self)
+        moved.problem = self.problem.on(team)
+        return moved
 
 
 @attrs.frozen(eq=False)
@@ -54,22 +144,30 @@ class Probe:
 
 
 class Sector(abc.ABC):
-    """The map on the states of one charge, under one generator of the impurity.
+    """A linear map on the states of one charge. A method defines the five abstract members.
 
-    Impurity vectors are those of `Superspace`. `probe` reads the impurity's `states`, and after
-    them each flavour's current from each lead if the map `has_currents`.
+    Impurity vectors and superoperators are those of `problem.superspace`, and `states` lists the
+    entries that have this charge. The defaults suit NumPy vectors that are whole on every rank.
     """
 
-    space: VectorSpace
-    amplitudes: int  # on all ranks together
-    states: Array
-    probe: Probe
-    sample_step: float  # resolves every frequency of the map
-    period: float  # the time that `relax` spans
+    def __init__(self, linear_map: LinearMap, charge: Charge) -> None:
+        self.problem, self.kernels = linear_map.problem, linear_map.kernels
+        self.amplitudes = int(linear_map.amplitudes(charge))  # on all ranks together
+        lattice = self.problem.lattice
+        self.states = self.problem.superspace.states_in(lattice, lattice.label(charge))
+        self.space = VectorSpace()
+
+    @property
+    @abc.abstractmethod
+    def probe(self) -> Probe:
+        """Traces out the baths, and reads the impurity's `states`.
+
+        After them come each flavour's currents from each lead, if the map `has_currents`.
+        """
 
     @abc.abstractmethod
     def prepare(self, impurity: Array) -> Vector:
-        """The product of an impurity vector with the baths."""
+        """The product of an impurity vector's `states` with the baths."""
 
     @abc.abstractmethod
     def covector(self, impurity: Array) -> Vector:
@@ -85,21 +183,32 @@ class Sector(abc.ABC):
     ) -> tuple[Vector, Array]:
         """The vector at the last of the ascending `times`, and the readings at each."""
 
-    @abc.abstractmethod
-    def drive(self, vector: Vector, times: Array, drive: Drive) -> Array:
-        """The readings of `probe` at `times`, with the drive in place of the generator."""
+    @functools.cached_property
+    def sample_step(self) -> float:
+        """A time that resolves every frequency of the map."""
+        return 1 / fastest_frequency(self.problem.moments, self.kernels)
 
-    @abc.abstractmethod
-    def relax(self, vector: Vector) -> Vector:
-        """Roughly the advance by `period`, with exactly the same fixed point."""
-
-    @abc.abstractmethod
-    def noise(self) -> Vector:
-        """A vector with no symmetry, the same on any number of ranks."""
+    @functools.cached_property
+    def period(self) -> float:
+        """The time that `relax` spans."""
+        return self.rounded(2 / window(self.problem.moments, self.kernels).width)
 
     def rounded(self, time: float) -> float:
         """The nearest positive time by which a vector can be advanced."""
         return time
+
+    def relax(self, vector: Vector) -> Vector:
+        """Roughly the advance by `period`, with exactly the same fixed point."""
+        return self.advance(vector, np.array([self.period]), self.probe)[0]
+
+    def drive(self, vector: Vector, times: Array, drive: Drive) -> Array:
+        """The readings of `probe` at `times`, with the drive in place of the generator."""
+        raise NotImplementedError(f"{type(self).__name__} cannot follow a drive.")
+
+    def noise(self) -> Vector:
+        """A vector with no symmetry, the same on any number of ranks."""
+        phases = np.random.default_rng(0).random(self.amplitudes)
+        return self.space.xp.asarray(np.exp(2j * np.pi * phases))
 
     def adopt(self, vector: Vector, source: Any) -> Vector | None:
         """A vector of a coarser truncation as one of this sector, if there is a way."""
@@ -111,47 +220,3 @@ class Sector(abc.ABC):
 
     def read(self, vector: Vector) -> Array:
         return self.space.collect(self.probe(vector))
-
-
-class LinearMap(abc.ABC):
-    """The influences of all flavours, joined."""
-
-    setting: Setting
-    kernels: Sequence[Kernel | None]
-    settings: dict[str, Any]  # the truncation, for results to record
-    accuracy: float  # about the truncation's error; measuring far more exactly would be wasted
-    fingerprint: Array  # differs between maps whose vectors differ in meaning
-    has_currents = False
-    is_semigroup = True
-
-    @abc.abstractmethod
-    def sector(self, charge: Charge, generator: sp.sparray) -> Sector: ...
-
-    @abc.abstractmethod
-    def spare_vectors(self, charges: Sequence[Charge], needed: int) -> int:
-        """How many vectors fit in memory beside the tables of these sectors.
-
-        Raises `MemoryLimitError` if fewer than `needed` do.
-        """
-
-    @abc.abstractmethod
-    def on(self, team: Team) -> "LinearMap":
-        """The same map on other ranks."""
-
-    @property
-    def rate(self) -> float:
-        """The largest width that a bath gives to a level, or 0 with no bath."""
-        return max((kernel.rate for kernel in self.kernels if kernel is not None), default=0.0)
-
-    @property
-    def fit_error(self) -> float:
-        return max((kernel.error for kernel in self.kernels if kernel is not None), default=0.0)
-
-    @property
-    def weakest_rate(self) -> float:
-        """The same for the most weakly coupled bath."""
-        return min((k.rate for k in self.kernels if k is not None and k.rate), default=0.0)
-
-    @property
-    def leads(self) -> Array:
-        return np.array([0 if kernel is None else kernel.leads for kernel in self.kernels])

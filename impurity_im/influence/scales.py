@@ -10,8 +10,8 @@ import scipy.linalg as la
 
 from ..baths.kernel import Kernel
 from ..channels.base import Lindbladian
-from ..channels.operators import c_dag, sparse_matrix
-from ..checks import Array
+from ..channels.operators import c_dag, size_of, sparse_matrix
+from ..core.checks import Array
 
 
 @attrs.frozen
@@ -88,3 +88,14 @@ def window(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> 
         if change < 1e-3 * best.imag:
             break
     return Window(best.real, best.imag)
+
+
+def fastest_frequency(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> float:
+    """A bound on the frequencies and rates that one particle more or less can show."""
+    own = max(
+        max(abs(energies).max() for energies, _ in transitions(moment, len(kernels)))
+        + sum(size_of(jump) ** 2 for jump in moment.jumps)
+        for moment in moments
+    )
+    baths = (abs(k.poles).max(initial=0) + 2 * k.rate for k in kernels if k is not None)
+    return float(own + max(baths, default=0.0)) or 1.0

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
 from ..baths.models import TabulatedBath
-from ..checks import Array
-from ..errors import InputError
-from ..storage import PathLike
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import InputError
+from ..core.storage import PathLike
 from .text import read_table
 from .triqs import read_real_axis
 

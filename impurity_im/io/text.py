@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 
 from ..baths.models import MAX_TABLE_POINTS
-from ..checks import Array
-from ..errors import InputError
-from ..memory import readable
-from ..storage import PathLike
+from ..core.checks import Array
+from ..core.errors import InputError
+from ..core.storage import PathLike
+from ..runtime.memory import readable
 
 MAX_FILE_BYTES = 256_000_000
 _MARKS = (

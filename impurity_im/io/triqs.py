@@ -6,11 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import checks
 from ..baths.models import MAX_TABLE_POINTS
-from ..checks import Array
-from ..errors import InputError
-from ..storage import PathLike, atomic, open_hdf5
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import InputError
+from ..core.storage import PathLike, atomic, open_hdf5
 
 _FUNCTIONS = ("Gf", "GfReFreq", "GfImFreq", "GfImTime")
 _REAL_MESHES = ("MeshReFreq", "MeshReFreqPts", "PointMesh")

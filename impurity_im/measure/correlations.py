@@ -12,13 +12,13 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from .. import progress
 from ..channels.superspace import superspace
-from ..errors import Unstable
+from ..core.errors import Unstable
 from ..influence.maps import LinearMap, Probe, Sector
 from ..influence.scales import Window, window
 from ..numerics.exponentials import ExponentialSum, fit_exponentials
 from ..numerics.krylov import Vector
+from ..runtime import progress
 
 RETARDED, LESSER, FORCE = range(3)
 _GROWTH = 1.3  # of the time span, between two fits
@@ -46,13 +46,13 @@ def correlation_row(
     flavour: int,
     horizon: float,
 ) -> Row:
-    setting = linear_map.setting
-    space = superspace(setting.flavours)
-    unit = np.eye(setting.flavours, dtype=int)
-    charge = setting.lattice.label(unit[flavour])
-    partners = [b for b in range(setting.flavours) if setting.lattice.label(unit[b]) == charge]
+    problem = linear_map.problem
+    space = superspace(problem.flavours)
+    unit = np.eye(problem.flavours, dtype=int)
+    charge = problem.lattice.label(unit[flavour])
+    partners = [b for b in range(problem.flavours) if problem.lattice.label(unit[b]) == charge]
     sector = linear_map.sector(charge, generator)
-    scale = window(setting.moments, linear_map.kernels)
+    scale = window(problem.moments, linear_map.kernels)
     sources = sector.space.xp.empty((3 * len(partners), len(sector.covector(space.trace))), complex)
     for k, b in enumerate(partners):
         l, r = space.mode(b, bra=False), space.mode(b, bra=True)
@@ -68,7 +68,7 @@ def correlation_row(
     fit, horizon, tail = _follow(
         sector, left, Probe(sources), scale, edges, linear_map, horizon, f"row {flavour}"
     )
-    amplitudes = np.zeros((len(fit.poles), 3, setting.flavours), complex)
+    amplitudes = np.zeros((len(fit.poles), 3, problem.flavours), complex)
     amplitudes[:, :, partners] = fit.amplitudes.reshape(len(fit.poles), 3, -1)
     amplitudes[:, FORCE] = (
         scale.width * amplitudes[:, FORCE] + scale.center * amplitudes[:, RETARDED]
@@ -90,7 +90,7 @@ def _follow(
     width = scale.width
     step, tolerance = sector.sample_step, linear_map.accuracy * 0.2
     count = max(math.ceil(max(min(horizon / _GROWTH, _LONG / width), 12 / width) / step), 24)
-    checkpoint = linear_map.setting.checkpoint
+    checkpoint = linear_map.problem.checkpoint
     if stored := checkpoint.recall(stage):
         vector = sector.space.xp.asarray(stored["vector"])
         samples = stored["samples"]

@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 
-from .. import progress
 from ..channels.base import Lindbladian
 from ..channels.superspace import superspace
-from ..checks import Array
+from ..core.checks import Array
 from ..influence.maps import LinearMap, Sector
 from ..numerics.exponentials import ExponentialSum, fit_exponentials
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import Arnoldi, Vector
+from ..runtime import progress
 
 LATE = 2  # periods, from which on the modes are controlled
 _MOST_VECTORS = 100
@@ -137,8 +137,8 @@ def _merged(modes: ExponentialSum, tolerance: float) -> ExponentialSum:
 
 def spectral_gap(linear_map: LinearMap, moment: Lindbladian) -> float:
     """−ln |λ₁| / period, for the next-to-leading eigenvalue λ₁ of the neutral sector."""
-    space = superspace(linear_map.setting.flavours)
-    neutral = (0,) * linear_map.setting.flavours
+    space = superspace(linear_map.problem.flavours)
+    neutral = (0,) * linear_map.problem.flavours
     room = linear_map.spare_vectors([neutral], RITZ_STEPS + 6) - 6
     sector = linear_map.sector(neutral, space.generator(moment))
     arnoldi = Arnoldi(sector.space, sector.noise(), min(room, _MOST_VECTORS))

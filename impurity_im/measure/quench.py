@@ -8,19 +8,22 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .. import checks, memory, progress
 from ..channels.base import Lindbladian
 from ..channels.drive import Drive
 from ..channels.operators import filled_flavours
 from ..channels.superspace import superspace
-from ..checks import Array
-from ..errors import InputError, Unstable
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import InputError, Unstable
 from ..influence.maps import Charge, LinearMap, Sector
+from ..influence.problem import Task
 from ..influence.scales import may_bind
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import Vector
 from ..numerics.lattice import unique_rows
-from .results import StateResult, listed, physical
+from ..runtime import memory, progress
+from .base import Evidence, Measurement, Reading
+from .results import StateResult, listed, physical, state_distance
 from .steady import SteadyStateSearch
 
 _SETTLED = 4  # relaxation times
@@ -30,11 +33,11 @@ _SETTLED = 4  # relaxation times
 class Quench(StateResult):
     """The impurity at `times`. `density_matrix` has shape (times, 2^flavours, 2^flavours)."""
 
-    _kind = "quench"
+    stored_as = "quench"
     times: Array
 
-    def _summary(self) -> str:
-        last = f"n = {listed(self._occupations[-1])} at t = {self.times[-1]:g}"
+    def summary(self) -> str:
+        last = f"n = {listed(self.occupations[-1])} at t = {self.times[-1]:g}"
         return f"{len(self.times)} times, {last}"
 
 
@@ -67,24 +70,34 @@ def initial_state(initial: Any, flavours: int) -> Array:
 
 def sectors_of(linear_map: LinearMap, vector: Array) -> list[Charge]:
     """The charges in which an impurity vector has weight, the neutral one first."""
-    space = superspace(linear_map.setting.flavours)
-    labels = linear_map.setting.lattice.reduce(space.charges[abs(vector) > 1e-14])
+    space = superspace(linear_map.problem.flavours)
+    labels = linear_map.problem.lattice.reduce(space.charges[abs(vector) > 1e-14])
     return sorted(map(tuple, unique_rows(labels)[0].tolist()), key=any)
 
 
 @attrs.frozen(eq=False)
-class QuenchRun:
+class QuenchRun(Measurement[Quench]):
     """A quench from a density matrix, or from the steady state that `start` finds."""
 
     channel: Lindbladian | Drive
     start: Array | SteadyStateSearch
     times: Array
 
-    def __call__(self, linear_map: LinearMap) -> Quench:
-        flavours, channel = linear_map.setting.flavours, self.channel
+    @property
+    def tasks(self) -> frozenset[Task]:
+        tasks = {Task.DRIVE if isinstance(self.channel, Drive) else Task.QUENCH}
+        if isinstance(self.start, SteadyStateSearch):
+            tasks.add(Task.STEADY_STATE)
+        return frozenset(tasks)
+
+    def distance(self, one: Reading[Quench], other: Reading[Quench]) -> float:
+        return state_distance(one.result, other.result)
+
+    def run(self, linear_map: LinearMap) -> Reading[Quench]:
+        flavours, channel = linear_map.problem.flavours, self.channel
         output = 64 * len(self.times) * 4**flavours
         what = f"The density matrix at {len(self.times)} times"
-        memory.require(output, linear_map.setting.memory_limit, what, "Ask for fewer times.")
+        memory.require(output, linear_map.problem.memory_limit, what, "Ask for fewer times.")
         space = superspace(flavours)
         times, place = np.unique(self.times, return_inverse=True)
         generator = (
@@ -130,24 +143,25 @@ class QuenchRun:
             raise Unstable(
                 f"The truncated dynamics has grown without bound by t = {time:g}. Truncate less."
             )
-        return Quench(
+        result = Quench(
             times=self.times,
             density_matrix=states[place],
             leads=linear_map.leads,
             currents=currents,
             rate=linear_map.rate,
-            own_error=own_error,
-            settings={
-                "amplitudes": sector.amplitudes,
-                "memory_time": max(_expected_memory(linear_map, float(times[-1])), settling),
-                "relaxation_time": settling / _SETTLED,
-            },
         )
+        evidence = Evidence(
+            amplitudes=sector.amplitudes,
+            memory_time=max(_expected_memory(linear_map, float(times[-1])), settling),
+            relaxation_time=settling / _SETTLED,
+            own_error=own_error,
+        )
+        return Reading(result, evidence)
 
 
 def _expected_memory(linear_map: LinearMap, end: float) -> float:
     """A level within the band forgets at the bath's rate, and a bound one never."""
-    if end * linear_map.rate > 5 and not may_bind(linear_map.setting.moments, linear_map.kernels):
+    if end * linear_map.rate > 5 and not may_bind(linear_map.problem.moments, linear_map.kernels):
         return min(end, 5 / linear_map.weakest_rate)
     return end
 
@@ -166,7 +180,7 @@ def _evolve(
     linear_map: LinearMap, sector: Sector, vector: Vector, times: Array, stage: str
 ) -> Array:
     """The readings at `times`. A long evolution goes in legs, and can resume after each."""
-    checkpoint, now = linear_map.setting.checkpoint, 0.0
+    checkpoint, now = linear_map.problem.checkpoint, 0.0
     periods = max(2 if checkpoint.is_active else 16, math.ceil(times[-1] / sector.period / 100))
     leg = periods * sector.period if linear_map.is_semigroup and linear_map.rate else math.inf
     readings: list[Array] = []

@@ -1,22 +1,23 @@
 """The slow modes of a quench, from the spectrum of the map."""
 
 import math
-from typing import Self
 
 import attrs
 import numpy as np
 import scipy.linalg as la
 from numpy.typing import ArrayLike
 
-from .. import checks
 from ..channels.operators import Operator, is_hermitian, sparse_matrix
 from ..channels.superspace import superspace
-from ..checks import Array
-from ..errors import Unstable
+from ..core import checks
+from ..core.checks import Array
+from ..core.errors import Unstable
 from ..influence.maps import Charge, LinearMap
+from ..influence.problem import Task
 from ..numerics.exponentials import ExponentialSum
 from ..numerics.faber import RITZ_STEPS
-from .modes import LATE, period_share, slow_modes
+from .base import Evidence, Measurement, Reading
+from .modes import LATE, period_share, slow_modes, spectral_gap
 from .quench import sectors_of
 from .results import Result, listed
 from .steady import SteadyStateSearch
@@ -30,7 +31,7 @@ class Relaxation(Result):
     `spectral_gap` is the slowest decay of the whole map, which may be one of those.
     """
 
-    _kind = "relaxation"
+    stored_as = "relaxation"
     rates: Array
     frequencies: Array
     weights: Array
@@ -46,23 +47,31 @@ class Relaxation(Result):
         values = self.steady_value + modes(checks.real_vector(times, "times"))
         return values.real if self._is_real else values
 
-    def _distance(self, other: Self) -> float:
-        times = max(self.valid_from, other.valid_from) * np.geomspace(1, 1e6, 1000)
-        return float(abs(self.predict(times) - other.predict(times)).max() / self._size)
-
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return f"slowest rates {listed(self.rates[:3])}, of weight {listed(abs(self.weights[:3]))}"
 
 
 @attrs.define(eq=False)
-class RelaxationRun:
+class RelaxationRun(Measurement[Relaxation]):
     search: SteadyStateSearch
     observable: Operator
     initial: Array
     _shares: dict[Charge, float] = attrs.field(factory=dict)  # the same for all truncations
 
-    def __call__(self, linear_map: LinearMap) -> Relaxation:
-        flavours, moment = linear_map.setting.flavours, self.search.moment
+    @property
+    def tasks(self) -> frozenset[Task]:
+        return frozenset({Task.RELAXATION})
+
+    def distance(self, one: Reading[Relaxation], other: Reading[Relaxation]) -> float:
+        fine, coarse = one.result, other.result
+        times = max(fine.valid_from, coarse.valid_from) * np.geomspace(1, 1e6, 1000)
+        return float(abs(fine.predict(times) - coarse.predict(times)).max() / fine._size)
+
+    def finish(self, result: Relaxation, linear_map: LinearMap) -> Relaxation:
+        return attrs.evolve(result, spectral_gap=spectral_gap(linear_map, self.search.moment))
+
+    def run(self, linear_map: LinearMap) -> Reading[Relaxation]:
+        flavours, moment = linear_map.problem.flavours, self.search.moment
         space = superspace(flavours)
         matrix = sparse_matrix(self.observable, flavours).toarray()
         size = float(la.norm(matrix, 2)) or 1.0
@@ -96,7 +105,7 @@ class RelaxationRun:
                 f"The truncated map has a mode that grows at the rate {pole.imag[order[0]]:.2g}."
             )
         is_real = is_hermitian(self.observable)
-        return Relaxation(
+        result = Relaxation(
             rates=-pole.imag[order],
             frequencies=pole.real[order],
             weights=weight[order],
@@ -105,9 +114,10 @@ class RelaxationRun:
             valid_from=valid_from,
             is_real=is_real,
             size=size,
-            own_error=own_error,
-            settings={
-                "amplitudes": steady.amplitudes,
-                "memory_time": max([self.search.memory_time, *(-1 / pole.imag[order])]),
-            },
         )
+        evidence = Evidence(
+            amplitudes=steady.amplitudes,
+            memory_time=max([self.search.memory_time, *(-1 / pole.imag[order])]),
+            own_error=own_error,
+        )
+        return Reading(result, evidence)

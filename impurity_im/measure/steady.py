@@ -7,17 +7,18 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 
-from .. import progress
 from ..channels.base import ImpurityChannel, Lindbladian
 from ..channels.operators import c, c_dag, filled_flavours
 from ..channels.superspace import superspace
-from ..checks import Array
-from ..errors import ConvergenceError, InputError, Unstable
+from ..core.checks import Array
+from ..core.errors import ConvergenceError, Unstable
+from ..core.storage import TRANSIENT
 from ..influence.maps import LinearMap, Sector
 from ..influence.scales import may_bind
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import FixedPoint, Vector, fixed_point
-from ..storage import TRANSIENT
+from ..runtime import progress
+from .base import Evidence, Reading
 from .results import StateResult, listed, physical
 
 METHODS = ("krylov", "power")
@@ -31,31 +32,23 @@ _MAX_POWER_STEPS = 20_000
 class SteadyState(StateResult):
     """The state that every quench ends in. It can be the `initial` of another solver's quench."""
 
-    _kind = "steady-state"
-    _channel: ImpurityChannel | None = attrs.field(default=None, metadata=TRANSIENT)
+    stored_as = "steady-state"
+    channel: ImpurityChannel | None = attrs.field(default=None, metadata=TRANSIENT)
 
-    def _summary(self) -> str:
-        return f"n = {listed(self._occupations)}"
-
-
-def require_semigroup(linear_map: LinearMap) -> None:
-    if not linear_map.is_semigroup:
-        raise InputError(
-            "A finite MPS ends after its steps, so it gives quenches only. "
-            "For long times use BalancedBuilder or ITEBDBuilder."
-        )
+    def summary(self) -> str:
+        return f"n = {listed(self.occupations)}"
 
 
 def require_unique(linear_map: LinearMap, moment: Lindbladian) -> None:
     """Refuse a model that remembers its start, judged with loss and gain in place of each bath."""
-    kernels, flavours = linear_map.kernels, linear_map.setting.flavours
+    kernels, flavours = linear_map.kernels, linear_map.problem.flavours
     draining = [
         a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_continuum
     ]
     levels = [a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_levels]
     if len(draining) == flavours:
         return
-    space, lattice = superspace(flavours), linear_map.setting.lattice
+    space, lattice = superspace(flavours), linear_map.problem.lattice
     own = space.generator(moment)
     generator = own / (abs(own).max() or 1)
     for a in draining:
@@ -91,23 +84,22 @@ class SteadyStateSearch:
         return max(self._memory_times[-3:])
 
     def solve(self, linear_map: LinearMap) -> tuple[Sector, FixedPoint]:
-        setting = linear_map.setting
-        neutral = (0,) * setting.flavours
-        require_semigroup(linear_map)
+        problem = linear_map.problem
+        neutral = (0,) * problem.flavours
         room = linear_map.spare_vectors([neutral], RITZ_STEPS + 7) - 7
         require_unique(linear_map, self.moment)
-        space = superspace(setting.flavours)
+        space = superspace(problem.flavours)
         sector = linear_map.sector(neutral, space.generator(self.moment))
         start = None if self._last is None else sector.adopt(self._last[1], self._last[0])
         self._last = None
-        mixed = sector.prepare(space.trace / 2**setting.flavours)
+        mixed = sector.prepare(space.trace / 2**problem.flavours)
         start, stage = mixed if start is None else start, "steady state"
-        if stored := setting.checkpoint.recall(stage):
+        if stored := problem.checkpoint.recall(stage):
             start = sector.space.xp.asarray(stored["vector"])
             self._gain = stored["gain"]
 
         def offer(best: Callable[[], Vector]) -> None:
-            setting.checkpoint.keep(
+            problem.checkpoint.keep(
                 stage, lambda: {"vector": sector.space.to_host(best()), "gain": self._gain}
             )
 
@@ -165,11 +157,10 @@ class SteadyStateSearch:
         self._memory_times.append(max(found.periods, 1) * sector.period)
         return sector, found
 
-    def __call__(self, linear_map: LinearMap) -> SteadyState:
-        return self.result(linear_map, *self.solve(linear_map))
-
-    def result(self, linear_map: LinearMap, sector: Sector, found: FixedPoint) -> SteadyState:
-        space = superspace(linear_map.setting.flavours)
+    def reading(
+        self, linear_map: LinearMap, sector: Sector, found: FixedPoint
+    ) -> Reading[SteadyState]:
+        space = superspace(linear_map.problem.flavours)
         readings = sector.read(found.vector)
         values = np.zeros(space.size, complex)
         values[sector.states] = readings[: len(sector.states)]
@@ -180,18 +171,19 @@ class SteadyStateSearch:
             currents = -(np.diagonal(change).real @ filled_flavours(space.flavours))[
                 linear_map.leads > 0
             ]
-        return SteadyState(
+        state = SteadyState(
             density_matrix=physical(space.matrix(values)),
             leads=linear_map.leads,
             currents=currents,
             rate=linear_map.rate,
-            own_error=found.error,
-            settings={
-                "amplitudes": sector.amplitudes,
-                "iterations": found.iterations,
-                "memory_time": self.memory_time,
-            },
         )
+        evidence = Evidence(
+            amplitudes=sector.amplitudes,
+            iterations=found.iterations,
+            memory_time=self.memory_time,
+            own_error=found.error,
+        )
+        return Reading(state, evidence)
 
 
 def _power(

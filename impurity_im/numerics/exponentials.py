@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg as la
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..checks import Array
-from ..storage import Record
+from ..core.checks import Array
+from ..core.storage import Record
 from .svd import svd
 
 _WINDOW = 100
@@ -19,7 +19,7 @@ _MAX_SAMPLES = 1200
 class ExponentialSum(Record):
     """f(t) = Σ_k amplitudes[k] e^{−i poles[k] t}. An amplitude may be an array."""
 
-    _kind = "exponential-sum"
+    stored_as = "exponential-sum"
     poles: Array
     amplitudes: Array
 

@@ -15,8 +15,8 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 
-from ..checks import Array
-from ..errors import Unstable
+from ..core.checks import Array
+from ..core.errors import Unstable
 from .krylov import Arnoldi, Vector, VectorSpace
 
 RITZ_STEPS = 14

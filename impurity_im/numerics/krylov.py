@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 
-from ..checks import Array
+from ..core.checks import Array
 
 Vector: TypeAlias = Any  # an array of the space's module
 

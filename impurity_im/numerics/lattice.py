@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array
+from ..core.checks import Array
 
 
 @attrs.frozen

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..checks import Array
+from ..core.checks import Array
 
 ORDER = 8
 _MOMENTS = 12  # those past ORDER measure what a panel leaves out

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 
-from ..checks import Array
+from ..core.checks import Array
 from .svd import svd
 
 

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 
-from ..checks import Array
-from ..errors import ConvergenceError
+from ..core.checks import Array
+from ..core.errors import ConvergenceError
 
 Factors = tuple[Array, Array, Array]
 

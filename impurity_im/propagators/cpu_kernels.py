@@ -1,4 +1,4 @@
-"""The hot loops on a CPU, compiled by Numba on first use and cached on disk."""
+"""The loops of `Kernels` on a CPU, compiled by Numba on first use and cached on disk."""
 
 import functools
 import os
@@ -7,7 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..checks import Array
+from ..core.checks import Array
 from . import lanes
 from .layout import (
     BASE,
@@ -220,7 +220,6 @@ def _flips_threads(
 
 
 def sweep_rows(sweep: Sweep, *arguments: Any) -> None:
-    """y ← scale (x Mᵀ + (diagonal − shift) ∘ x) + keep y, and total ← total + weight x."""
     if len(sweep.scratch) == 1:
         _rows_share(0, sweep, *arguments)
     else:
@@ -228,7 +227,6 @@ def sweep_rows(sweep: Sweep, *arguments: Any) -> None:
 
 
 def sweep_columns(sweep: Sweep, *arguments: Any) -> None:
-    """y ← y + scale M x. Borrowed rows are read from the inbox, and written to the outbox."""
     if len(sweep.scratch) == 1:
         _columns_share(0, sweep, *arguments)
     else:
@@ -236,7 +234,6 @@ def sweep_columns(sweep: Sweep, *arguments: Any) -> None:
 
 
 def add_flips(threads: int, *arguments: Any) -> None:
-    """y ← y + scale flips(x), where x may have other rows than y."""
     if threads == 1:
         _flips_share(0, 1, *arguments)
     else:
@@ -245,7 +242,6 @@ def add_flips(threads: int, *arguments: Any) -> None:
 
 @_compiled
 def move_runs(runs: Runs, spread: Array, packed: Array, back: bool) -> None:
-    """Copy runs of `spread` end to end into `packed`, or with `back`, add them from there."""
     starts, ends = runs
     for k in range(len(starts)):
         shift, end = starts[k] - ends[k], ends[k + 1]

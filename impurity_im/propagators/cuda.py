@@ -7,12 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..checks import Array
-from ..errors import InputError
+from ..core.checks import Array
+from ..core.errors import InputError
 from ..numerics.krylov import Vector
-from ..parallel import Team
+from ..runtime.parallel import Team
 from . import layout
-from .base import Kernels, Propagator
+from .base import Propagator
+from .kernels import Kernels
 from .layout import LANES, Diagonal, Flips, Rows, Runs, Slots, Sweep
 
 _SPAN = 16  # outputs of a task along its fibres
@@ -48,7 +49,7 @@ class CupyPropagator(Propagator):
     def to_host(self, array: Any) -> Array:
         return np.asarray(array.get())
 
-    def _kernels(self, team: Team) -> Kernels:
+    def make_kernels(self, team: Team) -> Kernels:
         return CudaKernels(self, team)
 
 
@@ -74,8 +75,8 @@ class CudaKernels(Kernels):
     def memory_limit(self) -> float:
         cupy = self.space.xp
         free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-        sharing = -(-self._team.ranks_on_node // self._devices)
-        return float(min(self._team.gather(0.8 * free / sharing)))
+        sharing = -(-self.team.ranks_on_node // self._devices)
+        return float(min(self.team.gather(0.8 * free / sharing)))
 
     def threads_for(self, amplitudes: int) -> int:
         return 1

@@ -1,6 +1,5 @@
 """Two baths with singular densities of states."""
 
-import math
 from typing import Any
 
 import attrs
@@ -9,20 +8,16 @@ from numpy.typing import NDArray
 from scipy.special import ellipkm1
 
 import impurity_im as im
-
-
-def _positive(bath: Any, field: Any, value: Any) -> None:
-    if not (isinstance(value, int | float) and 0 < value < math.inf):
-        raise im.InputError(f"{field.name} = {value!r}, but it must be a finite number above 0.")
+from impurity_im import extend
 
 
 @attrs.frozen
 class PseudogapBath(im.Bath):
     """J(ω) = (Γ/π) |ω / cutoff|^exponent within the cut-off. Graphene has the exponent 1."""
 
-    gamma: float = attrs.field(validator=_positive)
-    exponent: float = attrs.field(default=1.0, validator=_positive)
-    cutoff: float = attrs.field(default=1.0, validator=_positive)
+    gamma: float = attrs.field(validator=extend.positive)
+    exponent: float = attrs.field(default=1.0, validator=extend.positive)
+    cutoff: float = attrs.field(default=1.0, validator=extend.positive)
 
     def spectral_density(self, omega: NDArray[Any]) -> NDArray[Any]:
         x = np.abs(omega) / self.cutoff
@@ -36,8 +31,8 @@ class PseudogapBath(im.Bath):
 class SquareLatticeBath(im.Bath):
     """An adatom on one site: J(ω) = coupling² K(1 − (ω/4t)²) / (2π² t), with t = `hopping`."""
 
-    coupling: float = attrs.field(validator=_positive)
-    hopping: float = attrs.field(default=0.25, validator=_positive)
+    coupling: float = attrs.field(validator=extend.positive)
+    hopping: float = attrs.field(default=0.25, validator=extend.positive)
 
     def spectral_density(self, omega: NDArray[Any]) -> NDArray[Any]:
         x = (np.asarray(omega) / (4 * self.hopping)) ** 2

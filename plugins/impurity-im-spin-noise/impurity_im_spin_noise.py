@@ -1,16 +1,11 @@
 """A quantum dot whose spin relaxes and dephases, as under phonons and nuclear spins."""
 
 import math
-from typing import Any
 
 import attrs
 
 import impurity_im as im
-
-
-def _rate(channel: Any, field: Any, value: Any) -> None:
-    if not (isinstance(value, int | float) and 0 <= value < math.inf):
-        raise im.InputError(f"{field.name} = {value!r}, but a rate must be finite, and 0 or above.")
+from impurity_im import extend
 
 
 @attrs.frozen
@@ -23,9 +18,9 @@ class SpinNoiseChannel(im.ImpurityChannel):
     U: float
     eps: float | None = None
     field: float = 0.0
-    flip_down: float = attrs.field(default=0.0, validator=_rate)
-    flip_up: float = attrs.field(default=0.0, validator=_rate)
-    dephasing: float = attrs.field(default=0.0, validator=_rate)
+    flip_down: float = attrs.field(default=0.0, validator=extend.non_negative)
+    flip_up: float = attrs.field(default=0.0, validator=extend.non_negative)
+    dephasing: float = attrs.field(default=0.0, validator=extend.non_negative)
 
     driven = False
 

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from ...checks import Array
+from ...core.checks import Array
 
 
 @numba.njit(cache=True)

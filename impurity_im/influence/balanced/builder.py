@@ -1,18 +1,16 @@
-"""The balanced builder, its influence, and the refinement of the cut."""
-
-from collections.abc import Sequence
-from typing import Any
+"""The balanced builder and its influence."""
 
 import attrs
 
-from ... import checks
 from ...baths.base import Bath
 from ...baths.kernel import fit_kernel
-from ...checks import by
-from ...parallel import blas_threads
-from ...storage import TRANSIENT, describe
-from ..base import Baths, Influence, InfluenceBuilder, Measure, R, Refinement, require_bath
-from ..maps import Setting
+from ...core import checks
+from ...core.checks import by
+from ...core.storage import TRANSIENT, describe
+from ...runtime.parallel import blas_threads
+from ..builder import Influence, InfluenceBuilder, require_bath
+from ..maps import Maps
+from ..problem import Problem
 from .ladder import Ladder
 
 _FINEST_FIT = 1e-10
@@ -38,67 +36,48 @@ class BalancedBuilder(InfluenceBuilder):
                 fit_kernel(require_bath(bath), min(tolerance, 1e-5)), describe(bath), self.cut
             )
 
-    def _first_choice(self, tol: float) -> "BalancedBuilder":
+    def first_choice(self, tol: float) -> "BalancedBuilder":
         if self.cut is not None:
             return self
         builder = attrs.evolve(self)
         object.__setattr__(builder, "_fit_tolerance", max(tol / 1000, _FINEST_FIT))
         return builder
 
-    def _refine(self, baths: Baths, setting: Setting, measure: Measure[R]) -> Refinement[R]:
-        if all(source is None for source in baths.sources):
-            yield from BalancedInfluence._refine(baths.sources, setting, measure)
-            return
-        if self.cut is not None:
-            sources = [
-                attrs.evolve(x, cut=self.cut) if isinstance(x, BalancedInfluence) else x
-                for x in baths.sources
-            ]
-            baths = attrs.evolve(baths, sources=sources)
-        if self.cut is not None or not any(isinstance(source, Bath) for source in baths.sources):
-            yield from InfluenceBuilder._refine(self, baths, setting, measure)
-            return
-        # An impurity that relaxes slowly magnifies the fit's error, and then needs a closer fit.
-        tolerance = setting.tol
+    def maps(self, problem: Problem) -> Maps:
+        tolerance, first_cut = problem.tol, problem.experience.first_cut
         while True:
-            builder = self._first_choice(tolerance)
-            for result, error in InfluenceBuilder._refine(builder, baths, setting, measure):
-                excess = result._fit_error / (setting.tol / 4)
-                asked = builder._fit_tolerance or _FINEST_FIT
-                if excess > 1 and asked > _FINEST_FIT and result.settings["fit_error"] <= asked:
-                    tolerance /= 10 * excess
-                    setting = attrs.evolve(setting, first_cut=result.settings["cut"])
-                    break
-                yield result, error
-            else:
+            builder = self.first_choice(tolerance)
+            influences = builder.influences(problem)
+            given = [x for x in influences if x is not None]
+            kernels = [None if x is None else x.kernel for x in influences]
+            if not all(isinstance(x, BalancedInfluence) for x in given):
+                yield from InfluenceBuilder.maps(builder, problem)
                 return
+            if given and (cut := self.cut or min((x.cut for x in given if x.cut), default=None)):
+                # Everything else is then measured to about the error of this cut.
+                yield from Ladder(kernels, attrs.evolve(problem, tol=min(30 * cut, 1e-2))).once(cut)
+                return
+            asked = builder._fit_tolerance or _FINEST_FIT
+            can_refit = (
+                any(isinstance(x, Bath) for x in problem.baths)
+                and asked > _FINEST_FIT
+                and all(x.kernel.error <= asked for x in given)
+            )
+            misfit = yield from Ladder(kernels, problem, can_refit).climb(first_cut)
+            if misfit is None:
+                return
+            tolerance, first_cut = tolerance / (10 * misfit.excess), misfit.cut
 
 
 @attrs.frozen(eq=False, repr=False)
 class BalancedInfluence(Influence):
     """Keeps the bath's whole kernel, so that it can be balanced anew for any channel."""
 
-    _kind = "balanced-influence"
+    stored_as = "balanced-influence"
     cut: float | None
 
     def __repr__(self) -> str:
-        return f"BalancedInfluence(poles={len(self._kernel.poles)}, cut={self.cut})"
+        return f"BalancedInfluence(poles={len(self.kernel.poles)}, cut={self.cut})"
 
-    def _builder(self) -> InfluenceBuilder:
+    def builder(self) -> InfluenceBuilder:
         return BalancedBuilder(self.cut)
-
-    def _used_by(self, builder: InfluenceBuilder) -> InfluenceBuilder:
-        has_cut = isinstance(builder, BalancedBuilder) and builder.cut is not None
-        return builder if has_cut else Influence._used_by(self, builder)
-
-    @classmethod
-    def _refine(
-        cls, influences: Sequence[Any], setting: Setting, measure: Measure[R]
-    ) -> Refinement[R]:
-        kernels = [None if x is None else x._kernel for x in influences]
-        if cuts := [x.cut for x in influences if x is not None and x.cut is not None]:
-            # Everything else is then measured to about the error of this cut.
-            ladder = Ladder(kernels, attrs.evolve(setting, tol=min(30 * min(cuts), 1e-2)))
-            yield ladder.run(min(cuts), measure), None
-        else:
-            yield from Ladder(kernels, setting).climb(measure)

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from ...channels.operators import ANNIHILATE, act
 from ...channels.superspace import CHARGE
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.lattice import unique_rows
 from .modes import Modes
 from .occupations import list_occupations

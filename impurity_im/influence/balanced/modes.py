@@ -5,7 +5,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...baths.kernel import Kernel
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.svd import svd
 from ..scales import Window
 

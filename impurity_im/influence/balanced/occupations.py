@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from ...channels.superspace import CHARGE
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.lattice import Lattice
 from .modes import Modes
 

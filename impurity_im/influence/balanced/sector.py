@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -11,41 +11,50 @@ import scipy.sparse as sp
 
 from ...channels.base import Lindbladian
 from ...channels.drive import Drive
-from ...channels.superspace import superspace
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.faber import Exponential, Recurrence, ritz_values
 from ...numerics.krylov import Vector
 from ...propagators.layout import LANES, Diagonal
-from ..maps import Charge, Probe, Sector
+from ..maps import Charge, LinearMap, Probe, Sector
+from .basis import Basis
 from .modes import COST_UNIT
 from .staircase import Staircase, masks_of
-
-if TYPE_CHECKING:
-    from .map import BalancedMap
 
 _PHASES = np.exp(2j * np.pi * np.arange(251) / 251)
 
 
+class Damping(NamedTuple):
+    """The rate at which the impurity forgets, and that of the absorbing edge."""
+
+    width: float
+    absorption: float
+
+
 class BalancedSector(Sector):
     def __init__(
-        self, owner: "BalancedMap", stairs: Staircase, charge: Charge, generator: sp.sparray
+        self,
+        owner: LinearMap,
+        charge: Charge,
+        generator: sp.sparray,
+        basis: Basis,
+        stairs: Staircase,
+        damping: Damping,
     ) -> None:
-        self._map = owner
-        self._stairs = stairs
-        self._charge = charge
-        self._generator = generator
+        super().__init__(owner, charge)
+        self._basis, self._stairs = basis, stairs
+        self._charge, self._generator = charge, generator
+        self._width, self._absorption = damping
+        self._accuracy, self._weakest_rate = owner.accuracy, owner.weakest_rate
         self.space = stairs.kernels.space
-        self.amplitudes = stairs.amplitudes
-        self.states = superspace(owner.setting.flavours).states_in(owner.setting.lattice, charge)
         self._vacuum = stairs.locate(0, 0, self.states)
         self._tolerance = float(np.clip(1e-4 * owner.accuracy, 1e-11, 1e-7))
         self._recurrences: dict[bool, Recurrence] = {}
 
     @functools.cached_property
-    def probe(self) -> Probe:  # type: ignore[override]
+    def probe(self) -> Probe:
         readings = [(np.array([at]), np.ones(1)) for at in self._vacuum]
         if not any(self._charge):
-            readings += self._map.current_readings(self._stairs)
+            readings += self._basis.current_readings(self._stairs)
         positions = np.unique(np.concatenate([at[at >= 0] for at, _ in readings]))
         weights = np.zeros((len(readings), len(positions)), complex)
         for row, (at, weight) in zip(weights, readings, strict=True):
@@ -64,7 +73,7 @@ class BalancedSector(Sector):
         return self._stairs.map_from(source._stairs, superoperator, vector)
 
     def adopt(self, vector: Vector, source: Any) -> Vector | None:
-        if not isinstance(source, BalancedSector) or source._map.budget > self._map.budget:
+        if not isinstance(source, BalancedSector) or source._basis.budget > self._basis.budget:
             return None
         stairs, coarse = self._stairs, source._stairs
         if not np.array_equal(coarse.bands, stairs.bands):
@@ -76,7 +85,7 @@ class BalancedSector(Sector):
         stairs, team = self._stairs, self._stairs.team
         copies = []
         for color in range(groups):  # rank p is member p // groups of group p % groups
-            bands = self._map.bands(len(range(color, team.size, groups)))
+            bands = self._basis.bands(len(range(color, team.size, groups)))
             copies.append(stairs.moved(vector, color + groups * stairs.shape.owners(bands)))
         return copies[team.rank % groups]
 
@@ -91,7 +100,7 @@ class BalancedSector(Sector):
     def _edge(self) -> tuple[float, Any, Any]:
         """The damping is row_edge × column_edge − its value in the vacuum."""
         stairs, place = self._stairs, self._stairs.kernels.place
-        vacuum = self._map.absorption * math.exp(-COST_UNIT * self._map.budget)
+        vacuum = self._absorption * math.exp(-COST_UNIT * self._basis.budget)
         rows = vacuum * np.exp(COST_UNIT * stairs.left.cost[stairs.mine])
         return (
             vacuum,
@@ -148,15 +157,15 @@ class BalancedSector(Sector):
             self.space, ritz_values(self.space, recurrence, self.noise()), self._tolerance
         )
 
-    @property
-    def sample_step(self) -> float:  # type: ignore[override]
+    @functools.cached_property
+    def sample_step(self) -> float:
         points = self._exponential.points
-        fastest = max(abs(points.imag).max(), np.sqrt(abs(points).max() * self._map.window.width))
-        return 1 / max(fastest, 2 * self._map.window.width)
+        fastest = max(abs(points.imag).max(), np.sqrt(abs(points).max() * self._width))
+        return 1 / max(fastest, 2 * self._width)
 
-    @property
-    def period(self) -> float:  # type: ignore[override]
-        return 6 / self._map.window.width
+    @functools.cached_property
+    def period(self) -> float:
+        return 6 / self._width
 
     def advance(
         self, vector: Vector, times: Array, probe: Probe, *, transposed: bool = False
@@ -167,14 +176,14 @@ class BalancedSector(Sector):
         return self._exponential.filter(self.recurrence(), vector, self.period)
 
     def drive(self, vector: Vector, times: Array, drive: Drive) -> Array:
-        impurity = superspace(self._map.setting.flavours)
+        impurity = self.problem.superspace
         member = self._family(drive.terms(impurity), transposed=False)
         points = [ritz_values(self.space, member(row), self.noise()) for row in drive.extremes]
         exponential = Exponential(self.space, np.concatenate(points), self._tolerance / 10)
-        width = self._map.window.width
+        width = self._width
         frequency = 2 * width + max(map(_spread, drive.samples))
-        error_rate = np.clip(10 * self._map.cut, 0.2 * self._map.accuracy, 10 * self._map.accuracy)
-        error_rate *= max(min(self._map.weakest_rate, width), 1 / times[-1])
+        error_rate = np.clip(10 * self._basis.cut, 0.2 * self._accuracy, 10 * self._accuracy)
+        error_rate *= max(min(self._weakest_rate, width), 1 / times[-1])
         readings, now = [], 0.0
         for time in times:
             for duration, coefficients in drive.schedule(now, time, frequency, error_rate):

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.lattice import Lattice, unique_rows
 from .half import Half, Side
 

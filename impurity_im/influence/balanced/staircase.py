@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...channels.operators import bit_parity
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.krylov import Vector
-from ...parallel import Team
-from ...propagators.base import Kernels
+from ...propagators.kernels import Kernels
 from ...propagators.layout import LANES, Flips, Rows, Sweep
+from ...runtime.parallel import Team
 from .half import Side
 from .shape import Shape
 from .sweeps import ColumnSweep, SideMatrix, row_sweep, runs, starts_of

@@ -4,11 +4,11 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.krylov import Vector
-from ...parallel import Team
-from ...propagators.base import Kernels
+from ...propagators.kernels import Kernels
 from ...propagators.layout import BASE, DEPTH, FIRST, HIGH, LANES, LOW, SLOT, Runs, Slots, Sweep
+from ...runtime.parallel import Team
 from .half import Side
 from .shape import Shape
 

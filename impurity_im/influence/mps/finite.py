@@ -1,86 +1,32 @@
-"""The reference builder: a finite MPS, grown one time step at a time."""
-
-import math
+"""A finite MPS, grown one time step at a time."""
 
 import attrs
 import numpy as np
 
-from ... import checks, memory, progress
-from ...baths.base import Bath
-from ...baths.kernel import fit_kernel
-from ...checks import Array, by
-from ...errors import InputError
+from ...baths.kernel import Kernel
+from ...core.checks import Array
 from ...numerics.svd import truncate
-from ...parallel import blas_threads
-from ...storage import describe
-from ..base import Baths, InfluenceBuilder, Measure, R, Refinement, require_bath
-from ..maps import Setting
-from .influence import MIXED, TRACE, Chain, MPSInfluence
+from ...runtime import memory, progress
+from .chain import MIXED, TRACE, Chain
 from .pairing import CREATORS, MODE_CHARGE, PARTICLES, SITE_CHARGE, finite_pairing, step_tensor
-from .refinement import refine
 
-MAX_STEPS = 1000
-_DEFAULT_SVD_TOL = 1e-13
 _ONE, _PARITY = np.eye(16), np.diag((-1.0) ** PARTICLES)
 
 
-@attrs.frozen
-class FiniteMPSBuilder(InfluenceBuilder):
-    """A finite MPS for `steps` steps of `dt`, from the bath's exact thermal state.
-
-    It gives quenches only, at a cost that grows as steps², and takes discrete baths too.
-    `svd_tol` and `max_bond` are as in `ITEBDBuilder`.
-    """
-
-    dt: float = attrs.field(validator=by(checks.positive))
-    steps: int = attrs.field(validator=by(checks.count))
-    svd_tol: float | None = attrs.field(
-        default=None, validator=by(checks.optional(checks.fraction))
-    )
-    max_bond: int | None = attrs.field(default=None, validator=by(checks.optional(checks.count)))
-
-    def __attrs_post_init__(self) -> None:
-        if self.steps > MAX_STEPS:
-            raise InputError(
-                f"steps = {self.steps}, but the limit is {MAX_STEPS}. "
-                "For long times use ITEBDBuilder or BalancedBuilder."
-            )
-
-    def build(self, bath: Bath) -> MPSInfluence:
-        svd_tol = self.svd_tol or _DEFAULT_SVD_TOL
-        limit = memory.current_limit()
-        with blas_threads(1):
-            kernel = fit_kernel(require_bath(bath), 1e-8)
-            G = finite_pairing(kernel, self.dt, self.steps)
-            state = _MPS([], [np.zeros(1, int)])
-            for n in range(self.steps):
-                what = f"A finite MPS of bond dimension {state.bond}"
-                memory.require(3000 * self.steps * state.bond**2, limit, what, "Raise svd_tol.")
-                state = _MPS(
-                    [np.eye(16, 1)[None], *state.sites], [np.zeros(1, int), *state.charges]
-                )
-                for mode in range(4 if n else 0):
-                    state = state.paired(mode, G[n, n - 1 :: -1, mode]).compressed(
-                        svd_tol, self.max_bond
-                    )
-                progress.tick("MPS steps", n + 1, self.steps)
-        chain = state.chain(np.einsum("nnij->nij", G), kernel.center * self.dt)
-        return MPSInfluence(
-            kernel, describe(bath), self.dt, self.steps, svd_tol, self.max_bond, state.bond, chain
-        )
-
-    def _first_choice(self, tol: float) -> InfluenceBuilder | None:
-        return self if self.svd_tol or self.max_bond else None
-
-    def _refine(self, baths: Baths, setting: Setting, measure: Measure[R]) -> Refinement[R]:
-        if self._first_choice(setting.tol):
-            return InfluenceBuilder._refine(self, baths, setting, measure)
-
-        def builder_at(dt: float, svd_tol: float) -> FiniteMPSBuilder:
-            steps = math.ceil(self.steps * self.dt / dt - 1e-9)
-            return attrs.evolve(self, dt=dt, steps=steps, svd_tol=svd_tol)
-
-        return refine(builder_at, self.dt, _DEFAULT_SVD_TOL, False, baths, setting, measure)
+def grow(
+    kernel: Kernel, dt: float, steps: int, svd_tol: float, max_bond: int | None
+) -> tuple[Chain, int]:
+    """The chain, and its bond dimension."""
+    G, limit = finite_pairing(kernel, dt, steps), memory.current_limit()
+    state = _MPS([], [np.zeros(1, int)])
+    for n in range(steps):
+        what = f"A finite MPS of bond dimension {state.bond}"
+        memory.require(3000 * steps * state.bond**2, limit, what, "Raise svd_tol.")
+        state = _MPS([np.eye(16, 1)[None], *state.sites], [np.zeros(1, int), *state.charges])
+        for mode in range(4 if n else 0):
+            state = state.paired(mode, G[n, n - 1 :: -1, mode]).compressed(svd_tol, max_bond)
+        progress.tick("MPS steps", n + 1, steps)
+    return state.chain(np.einsum("nnij->nij", G), kernel.center * dt), state.bond
 
 
 @attrs.frozen(eq=False)

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 
 from ...channels.superspace import CHARGE, Superspace
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.lattice import Lattice
-from .influence import Chain
+from .chain import Chain
 
 
 @attrs.frozen(eq=False)

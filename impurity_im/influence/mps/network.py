@@ -14,7 +14,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ...checks import Array
+from ...core.checks import Array
 from ...numerics.svd import truncate
 from .pairing import CREATORS, PARTICLES, SITE_CHARGE
 

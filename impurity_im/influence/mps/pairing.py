@@ -17,8 +17,8 @@ import scipy.linalg as la
 from ...baths.kernel import Kernel
 from ...channels.operators import filled_flavours
 from ...channels.superspace import annihilator
-from ...checks import Array
-from ...errors import InputError
+from ...core.checks import Array
+from ...core.errors import InputError
 
 CREATORS = np.array([annihilator(mode, 4).T.toarray() for mode in range(4)])
 _FILLED = filled_flavours(4)

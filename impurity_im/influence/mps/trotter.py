@@ -10,60 +10,59 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ... import memory
 from ...channels.drive import Drive
-from ...channels.superspace import superspace
-from ...checks import Array
-from ...errors import InputError
+from ...core.checks import Array
+from ...core.errors import InputError
 from ...numerics.krylov import Vector
-from ...parallel import Team, blas_threads
-from ..maps import Charge, LinearMap, Probe, Sector, Setting
-from ..scales import window
-from .influence import NO_BATH, MPSInfluence
+from ...runtime import memory
+from ...runtime.parallel import blas_threads
+from ..maps import Charge, LinearMap, Probe, Sector, Truncation
+from ..problem import Problem, Task
+from .chain import NO_BATH, Network
 from .layout import blocks_of, fibres
 
 
 class TrotterMap(LinearMap):
     """The state is a product over flavours, and every rank holds it whole."""
 
-    def __init__(self, setting: Setting, influences: Sequence[MPSInfluence | None]) -> None:
-        self.setting, self._influences = setting, influences
-        given = [influence for influence in influences if influence is not None]
+    def __init__(
+        self, problem: Problem, networks: Sequence[Network | None], truncation: Truncation
+    ) -> None:
+        given = [network for network in networks if network is not None]
         self.dt = given[0].dt
-        if any(influence.dt != self.dt for influence in given):
-            steps = sorted({influence.dt for influence in given})
+        if any(network.dt != self.dt for network in given):
+            steps = sorted({network.dt for network in given})
             raise InputError(f"The influences have dt = {steps}, but all must share one time step.")
         self.steps = min((x.steps for x in given if x.steps is not None), default=None)
         self.is_semigroup = self.steps is None
-        self.chains = [NO_BATH if x is None else x._chain for x in influences]
-        self.kernels = [None if x is None else x._kernel for x in influences]
+        if not self.is_semigroup and not problem.tasks <= {Task.QUENCH, Task.DRIVE}:
+            raise InputError("One flavour has a finite MPS, which gives quenches only.")
+        self.chains = [NO_BATH if x is None else x.chain for x in networks]
+        svd_tol, bond = max(x.svd_tol for x in given), max(x.bond_dimension for x in given)
+        discarded = math.sqrt(svd_tol) / self.dt  # the amplitude in unit time
+        super().__init__(
+            problem,
+            [None if x is None else x.kernel for x in networks],
+            attrs.evolve(truncation, step=self.dt, false_decay=0.5 * discarded),
+            "itebd" if self.is_semigroup else "finite-mps",
+            {"dt": self.dt, "svd_tol": svd_tol, "bond_dimension": bond},
+        )
         self.fingerprint = np.array([sum(map(np.sum, x.steps[0])) for x in self.chains])
-        self.settings = {
-            "builder": "itebd" if self.is_semigroup else "finite-mps",
-            "dt": self.dt,
-            "svd_tol": max(influence.svd_tol for influence in given),
-            "bond_dimension": max(influence.bond_dimension for influence in given),
-        }
         # The truncation's error is typically ten times the discarded amplitude in unit time.
-        truncation = 10 * math.sqrt(self.settings["svd_tol"]) / (self.dt * self.rate or 1)
-        self.accuracy = min(setting.tol, max(truncation, 1e-7))
+        self.accuracy = min(problem.tol, max(10 * discarded / (self.rate or 1 / self.dt), 1e-7))
 
-    def on(self, team: Team) -> "TrotterMap":
-        return TrotterMap(self.setting.on(team), self._influences)
+    def amplitudes(self, charge: Charge) -> float:
+        blocks = blocks_of(self.chains, self.problem.superspace, self.problem.lattice, charge)
+        return sum(block.bonds * len(block.states) for block in blocks.values())
 
     def spare_vectors(self, charges: Sequence[Charge], needed: int) -> int:
-        flavours, limit = self.setting.flavours, self.setting.memory_limit
+        flavours, limit = self.problem.flavours, self.problem.memory_limit
         remedy = "Raise svd_tol, tol or max_memory, or use BalancedBuilder."
         least = math.prod(2 * len(chain.start) for chain in self.chains)
         memory.require(
             16 * needed * least, limit, f"A state of over {least:.3g} amplitudes", remedy
         )
-        layouts = [
-            blocks_of(self.chains, superspace(flavours), self.setting.lattice, q) for q in charges
-        ]
-        amplitudes = max(
-            sum(b.bonds * len(b.states) for b in blocks.values()) for blocks in layouts
-        )
+        amplitudes = max(map(self.amplitudes, charges))
         fixed = amplitudes * (16 * (flavours + 1) * len(charges) + 100)
         memory.require(
             fixed + 16 * amplitudes * needed,
@@ -79,22 +78,16 @@ class TrotterMap(LinearMap):
 
 class TrotterSector(Sector):
     def __init__(self, owner: TrotterMap, charge: Charge, generator: sp.sparray) -> None:
-        setting = owner.setting
+        super().__init__(owner, charge)
+        problem = owner.problem
         self._map, self._generator = owner, generator
-        self._impurity = superspace(setting.flavours)
-        self.space = attrs.evolve(setting.kernels().space, total=np.asarray)
-        self._blocks = blocks_of(owner.chains, self._impurity, setting.lattice, charge)
+        self._impurity = problem.superspace
+        self.space = attrs.evolve(problem.kernels().space, total=np.asarray)
+        self._blocks = blocks_of(owner.chains, self._impurity, problem.lattice, charge)
         ends = np.cumsum([0, *(b.bonds * len(b.states) for b in self._blocks.values())]).tolist()
         self._slices = {q: slice(ends[k], ends[k + 1]) for k, q in enumerate(self._blocks)}
-        self._neutral = (0,) * setting.flavours
-        self.amplitudes = ends[-1]
-        self.states = self._blocks[self._neutral].states
+        self._neutral = (0,) * problem.flavours
         self.sample_step = owner.dt
-        self._period_steps = max(
-            round(2 / window(setting.moments, owner.kernels).width / owner.dt), 1
-        )
-        self.period = self._period_steps * owner.dt
-        self.probe = self._probe(0)
 
         # Each permutation leads from the order of one flavour's step to that of the next.
         xp, place = self.space.xp, np.arange(self.amplitudes)
@@ -117,6 +110,10 @@ class TrotterSector(Sector):
         end = self._bond_vector(lambda chain: chain.ends[step if len(chain.ends) > 1 else 0])
         return _EndProbe(self.space.xp.asarray(end + 0j), self._slices[self._neutral])
 
+    @functools.cached_property
+    def probe(self) -> Probe:
+        return self._probe(0)
+
     def _product(self, bonds: Array, impurity: Array) -> Vector:
         vector = np.zeros(self.amplitudes, complex)
         vector[self._slices[self._neutral]] = np.kron(bonds, impurity[self.states])
@@ -127,11 +124,6 @@ class TrotterSector(Sector):
 
     def covector(self, impurity: Array) -> Vector:
         return self._product(self._bond_vector(lambda chain: chain.ends[0]), impurity)
-
-    def noise(self) -> Vector:
-        return self.space.xp.asarray(
-            np.exp(2j * np.pi * np.random.default_rng(0).random(self.amplitudes))
-        )
 
     def _local(
         self, part: Callable[[Array, Array], Array], source: "TrotterSector"
@@ -208,7 +200,7 @@ class TrotterSector(Sector):
             )
         steps = steps if on_grid else min(max(steps, 3), limit or steps + 3)
         readings = [probe(vector)]
-        with blas_threads(self._map.setting.team.threads if self.amplitudes > 5000 else 1):
+        with blas_threads(self._map.problem.team.threads if self.amplitudes > 5000 else 1):
             for n in range(steps):
                 vector = self._baths_step(
                     self._multiply(half_step(2 * n), vector, self), n, transposed
@@ -229,9 +221,6 @@ class TrotterSector(Sector):
 
     def rounded(self, time: float) -> float:
         return max(round(time / self._map.dt), 1) * self._map.dt
-
-    def relax(self, vector: Vector) -> Vector:
-        return self.advance(vector, np.array([self.period]), self.probe)[0]
 
     def drive(self, vector: Vector, times: Array, drive: Drive) -> Array:
         terms, half = drive.terms(self._impurity), self._map.dt / 2

@@ -1,0 +1,1 @@
+"""Errors, checked values and the project's own files."""

@@ -1,0 +1,174 @@
+"""The project's own files: versioned HDF5, written atomically. See docs/files.md."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+
+import attrs
+import numpy as np
+
+from . import checks
+from .errors import InputError
+from .version import __version__
+
+if TYPE_CHECKING:
+    import h5py
+
+PathLike: TypeAlias = str | os.PathLike[str]
+FORMAT = "impurity-im"
+FORMAT_VERSION = 1
+TRANSIENT = {"transient": True}  # metadata of a field that is not written
+_KINDS: dict[str, type] = {}
+
+
+class UnknownRecord(InputError):
+    """A file holds a record of a class that is not imported."""
+
+
+class Record:
+    """An attrs class that can be stored. `stored_as` and its field names are the file format."""
+
+    __slots__ = ()
+    stored_as: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        if "stored_as" in vars(cls):
+            _KINDS[cls.stored_as] = cls
+
+
+class Savable(Record):
+    __slots__ = ()
+
+    def save(self, path: PathLike) -> None:
+        """Write an HDF5 file that `impurity_im.load` reads. A failure leaves `path` as it was."""
+        import h5py
+
+        if not hasattr(self, "stored_as"):
+            raise InputError(f"{type(self).__name__} needs a name in `stored_as` to be saved.")
+        with atomic(path) as temporary, h5py.File(temporary, "w") as file:
+            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, written_by=__version__)
+            _write(file, "content", self)
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A temporary name beside `path`, which replaces it once the block has ended well."""
+    path = checks.path(path, "path")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror or error}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+@contextlib.contextmanager
+def open_hdf5(path: PathLike) -> Iterator["h5py.File"]:
+    """Open a user's HDF5 file. Whatever is missing or broken inside it is an `InputError`."""
+    import h5py
+
+    if not checks.path(path, "path").is_file():
+        raise InputError(f"{path} does not exist, or is not a file.")
+    try:
+        with h5py.File(path, "r") as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise InputError(f"{path} is cut short, damaged or not an HDF5 file: {error}") from error
+
+
+def load(path: PathLike) -> Any:
+    """Read an influence or a result that its `save` method wrote."""
+    with open_hdf5(path) as file:
+        if str(file.attrs.get("format")) != FORMAT:
+            raise InputError(
+                f"{path} was not written by impurity-im. "
+                "For a TRIQS hybridisation, use read_hybridization."
+            )
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, but impurity-im {__version__} reads "
+                f"up to version {FORMAT_VERSION}. Upgrade impurity-im to a newer release."
+            )
+        return _read(file["content"])
+
+
+def describe(value: Any) -> Any:
+    """A model or a setting as plain data, for a result to record."""
+    if attrs.has(type(value)) and not hasattr(value, "as_formula"):
+        fields = {name: describe(item) for name, item in _stored_fields(value).items()}
+        return {"class": type(value).__name__, **fields}
+    if isinstance(value, dict):
+        return {str(key).replace("/", "|"): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        return value
+    if value is None or isinstance(value, bool | int | float | complex | str):
+        return value
+    return getattr(value, "__qualname__", None) or repr(value)
+
+
+def same_description(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(same_description(one[k], other[k]) for k in one)
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(same_description, one, other))
+    return bool(np.array_equal(one, other)) or (one != one and other != other)
+
+
+def _stored_fields(value: Any) -> dict[str, Any]:
+    fields = attrs.fields(type(value))
+    return {f.alias: getattr(value, f.name) for f in fields if "transient" not in f.metadata}
+
+
+def _write(parent: "h5py.Group", name: str, value: Any) -> None:
+    items: Mapping[str, Any]
+    if isinstance(value, Record):
+        kind, items = value.stored_as, _stored_fields(value)
+    elif isinstance(value, Mapping):
+        kind, items = "dict", value
+    elif isinstance(value, list | tuple):
+        kind, items = "list", {str(i): item for i, item in enumerate(value)}
+    elif value is None:
+        kind, items = "none", {}
+    else:
+        checksum = isinstance(value, np.ndarray) and value.ndim > 0 and value.size > 0
+        parent.create_dataset(name, data=value, fletcher32=checksum)
+        return
+    group = parent.create_group(name, track_order=True)
+    group.attrs["kind"] = kind
+    for key, item in items.items():
+        _write(group, key, item)
+
+
+def _read(node: Any) -> Any:
+    if hasattr(node, "dtype"):
+        value = node[()]
+        if isinstance(value, bytes):
+            return value.decode()
+        return value.item() if isinstance(value, np.generic) else value
+    kind = node.attrs["kind"]
+    items = {key: _read(child) for key, child in node.items()}
+    if kind == "none":
+        return None
+    if kind == "list":
+        return [items[str(i)] for i in range(len(items))]
+    if kind == "dict":
+        return items
+    if kind not in _KINDS:
+        raise UnknownRecord(
+            f"{node.file.filename} holds a {kind!r}, which impurity-im {__version__} does not "
+            "know. Install the plugin that wrote it, or upgrade impurity-im to a newer release."
+        )
+    return _KINDS[kind](**items)

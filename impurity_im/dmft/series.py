@@ -1,0 +1,41 @@
+"""A series of like impurity problems, each solved from what the last one learnt."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+
+from ..baths.base import Bath
+from ..channels.base import ImpurityChannel
+from ..influence.problem import Experience
+from ..measure.greens import GreensFunction
+from ..solver.solver import Solver, with_experience
+
+SHARED_OPTIONS = ("builder", "propagator", "comm", "max_memory")  # with `Solver`
+
+
+@attrs.define
+class Series:
+    """Where the next solve starts: its first cut in units of tol, and G's span in time."""
+
+    cut_ratio: float | None = None
+    horizon: float = 0.0
+
+    def greens_function(
+        self,
+        channel: ImpurityChannel,
+        baths: Sequence[Bath | None],
+        tol: float,
+        options: Mapping[str, Any],
+    ) -> GreensFunction:
+        first_cut = self.cut_ratio and min(self.cut_ratio * tol, 0.03)
+        learnt = Experience(first_cut=first_cut, horizon=self.horizon)
+        solver = with_experience(Solver(channel, list(baths), tol=tol, **options), learnt)
+        greens = solver.greens_function()
+        # The next solve repeats the last three runs, or coarser ones if they had much to spare.
+        if learnt.last_cut and greens.error:
+            spare = math.sqrt(10) if greens.error < tol / 4 else 1
+            self.cut_ratio = 10 * spare * learnt.last_cut / tol
+        self.horizon = 0.8 * learnt.horizon
+        return greens

@@ -1,0 +1,115 @@
+"""The states that one cut keeps: counted, listed by halves, and laid out in staircases."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...channels.operators import n, sparse_matrix
+from ...channels.superspace import flavour_order, superspace
+from ...core.checks import Array
+from ...numerics.lattice import Lattice
+from ..maps import Charge
+from .half import Half
+from .modes import NO_MODES, Modes, cost_of
+from .occupations import count_amplitudes, count_occupations, histogram
+from .shape import Shape
+from .staircase import Staircase
+
+
+class Basis:
+    """Keeps an occupation if the product of its modes' weights, of all flavours, reaches `cut`."""
+
+    def __init__(self, modes: Sequence[Modes], lattice: Lattice, cut: float) -> None:
+        self.modes, self.lattice, self.cut = modes, lattice, cut
+        self.budget = int(cost_of(cut))
+        self._order = flavour_order(len(modes))
+        split = (len(modes) + 1) // 2
+        self._flavours = self._order[:split], self._order[split:]
+        self._counts: dict[Charge, float] = {}
+
+    @functools.cached_property
+    def _histograms(self) -> list[dict[int, Array]]:
+        counted = {modes: histogram(modes, self.budget) for modes in set(self.modes)}
+        return [counted[modes] for modes in self.modes]
+
+    def amplitudes(self, charge: Charge) -> float:
+        if charge not in self._counts:
+            self._counts[charge] = count_amplitudes(self._histograms, self.lattice, charge)
+        return self._counts[charge]
+
+    def largest_share(self, charge: Charge, ranks: int) -> float:
+        """The most amplitudes on one rank. The rows of the left half's vacuum cannot be split."""
+        if ranks == 1:
+            return self.amplitudes(charge)
+        empty = histogram(NO_MODES, self.budget)
+        histograms = [
+            empty if a in self._flavours[0] else x for a, x in enumerate(self._histograms)
+        ]
+        vacuum = count_amplitudes(histograms, self.lattice, charge)
+        return 1.2 * max(self.amplitudes(charge) / ranks, vacuum)  # with the exchange's buffers
+
+    @property
+    def table_bytes(self) -> float:
+        """Measured, for a sector: each occupation's links, and its rows of the index and matrix."""
+        return sum(
+            count_occupations([self._histograms[a] for a in half]) * (900 + 10 * 4 ** len(half))
+            for half in self._flavours
+        )
+
+    @functools.cached_property
+    def halves(self) -> tuple[Half, Half]:
+        left, right = ([self.modes[a] for a in half] for half in self._flavours)
+        first = Half(left, self.budget)
+        return first, first if left == right else Half(right, self.budget)
+
+    def shape(self, charge: Charge) -> Shape:
+        return self._shape(charge) if any(charge) else self._neutral_shape
+
+    def _shape(self, charge: Charge) -> Shape:
+        return Shape.of(self.halves, self._order, self.lattice, np.array(charge), self.budget)
+
+    @functools.cached_property
+    def _neutral_shape(self) -> Shape:
+        return self._shape((0,) * len(self.modes))
+
+    def bands(self, ranks: int) -> Array:
+        """How the rows are shared out, which is the same in all sectors."""
+        return self._neutral_shape.bands(ranks)
+
+    def current_readings(self, stairs: Staircase) -> list[tuple[Array, Array]]:
+        """Positions and weights of ⟨1| n L_lead, for each flavour and each of its leads."""
+        space, readings = superspace(len(self.modes)), []
+        right_states = self.halves[1].states
+        for a, modes in enumerate(self.modes):
+            side = int(a in self._flavours[1])
+            half, within = self.halves[side], self._flavours[side].index(a)
+            bra = space.vector(sparse_matrix(n(a), space.flavours).toarray())
+            state = np.flatnonzero(bra)
+            own, shift = (
+                (state % right_states, 1) if side else (state // right_states, right_states)
+            )
+            first = sum(2 * len(other.cost) for other in half.flavours[:within])
+            kept = half.occupations
+            links = (
+                (kept.parent == 0)
+                & (kept.mode >= first)
+                & (kept.mode < first + 2 * len(modes.cost))
+            )
+            single = kept.child[links][:, None, None]
+            for C, markov in zip(modes.C, modes.markov, strict=True):
+                masks, absorb, diagonal, both = half.coupling(within, C, markov)
+                flipped = state ^ (shift * masks[:, None])
+                positions = [
+                    stairs.locate(single * (1 - side), single * side, flipped),
+                    stairs.locate(0, 0, state),
+                    stairs.locate(0, 0, state ^ (shift * masks.sum())),
+                ]
+                weights = [absorb[kept.mode[links] - first][..., own], diagonal[own], both[own]]
+                readings.append(
+                    (
+                        np.concatenate([x.ravel() for x in positions]),
+                        np.concatenate([(x * bra[state]).ravel() for x in weights]),
+                    )
+                )
+        return readings

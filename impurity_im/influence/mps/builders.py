@@ -1,0 +1,200 @@
+"""The paper's builder by iTEBD, the finite reference builder, and the influence of both."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import attrs
+import numpy as np
+
+from ...baths.base import Bath
+from ...baths.kernel import Kernel, fit_kernel
+from ...baths.models import DiscreteBath
+from ...core import checks
+from ...core.checks import by
+from ...core.errors import InputError
+from ...core.storage import describe
+from ...runtime import progress
+from ...runtime.parallel import blas_threads, current_threads
+from ..builder import Influence, InfluenceBuilder, require_bath
+from ..maps import Maps, Truncation
+from ..problem import Problem, Task
+from ..scales import window
+from .chain import Chain, Network
+from .finite import grow
+from .itebd import EARLY_SHARE, contract
+from .ladder import climb
+from .pairing import uniform_pairing
+from .trotter import TrotterMap
+
+MAX_STEPS = 1000
+_FIT_TOLERANCE = 1e-8
+_FINITE_SVD_TOL = 1e-13
+
+
+@attrs.frozen(eq=False, repr=False)
+class MPSInfluence(Influence):
+    """`steps` is None for a semi-group, which serves any length of time."""
+
+    stored_as = "mps-influence"
+    dt: float
+    steps: int | None
+    svd_tol: float
+    max_bond: int | None
+    bond_dimension: int
+    chain: Chain
+
+    def __repr__(self) -> str:
+        span = "" if self.steps is None else f", steps={self.steps}"
+        return f"MPSInfluence(dt={self.dt:g}{span}, bond_dimension={self.bond_dimension})"
+
+    def builder(self) -> InfluenceBuilder:
+        if self.steps is None:
+            return ITEBDBuilder(self.dt, self.svd_tol, self.max_bond)
+        return FiniteMPSBuilder(self.dt, self.steps, self.svd_tol, self.max_bond)
+
+
+@attrs.frozen
+class ITEBDBuilder(InfluenceBuilder):
+    """A uniform MPS for time steps of `dt`, with second-order Trotter errors.
+
+    `svd_tol` is the weight, the sum of squared singular values, that a layer may discard. It
+    also sets the memory time. `max_bond` caps the bond dimension. With neither, a solver refines
+    `svd_tol`, and `dt` if that is not given, until its `tol` is met.
+    """
+
+    dt: float | None = attrs.field(default=None, validator=by(checks.optional(checks.positive)))
+    svd_tol: float | None = attrs.field(
+        default=None, validator=by(checks.optional(checks.fraction))
+    )
+    max_bond: int | None = attrs.field(default=None, validator=by(checks.optional(checks.count)))
+
+    def build(self, bath: Bath) -> MPSInfluence:
+        threads = current_threads()
+        with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+            kernel = _continuum_kernel(bath)
+            dt = self.dt or _natural_step(kernel)
+            # At this weight the truncation's error is near 1e-3, whatever the step.
+            natural = float(np.clip(2e-8 * (kernel.rate * dt) ** 2, 1e-18, 1e-8))
+            svd_tol = self.svd_tol or natural / (100 if self.max_bond else 1)
+            G = uniform_pairing(kernel, dt, EARLY_SHARE * svd_tol)
+            chain = contract(G, kernel.center * dt, svd_tol, self.max_bond, pool.map)
+        progress.note(f"iTEBD: {len(G)} layers, bond dimension {len(chain.charges)}")
+        return MPSInfluence(
+            kernel, describe(bath), dt, None, svd_tol, self.max_bond, len(chain.charges), chain
+        )
+
+    def first_choice(self, tol: float) -> InfluenceBuilder | None:
+        return self if self.dt and (self.svd_tol or self.max_bond) else None
+
+    def maps(self, problem: Problem) -> Maps:
+        if self.first_choice(problem.tol):
+            return _once(self, problem)
+        fits = {id(x): _continuum_kernel(x, 1e-3) for x in problem.baths if isinstance(x, Bath)}
+        kernels = [fits.get(id(source)) for source in problem.baths]
+        rate = max(kernel.rate for kernel in fits.values()) or 1.0
+        width = window(problem.moments, kernels).width
+        steps = [
+            math.sqrt(8 * problem.tol / (rate * width)),
+            *(4 * _natural_step(k) for k in fits.values()),
+        ]
+        dt = self.dt or min(steps)
+        if self.svd_tol or self.max_bond:
+            return attrs.evolve(self, dt=dt).maps(problem)
+        svd_tol = min(problem.tol * rate * dt, 1e-4) ** 2
+
+        def builder_at(dt: float, svd_tol: float) -> ITEBDBuilder:
+            return attrs.evolve(self, dt=dt, svd_tol=svd_tol)
+
+        return _refined(builder_at, problem, dt, svd_tol, self.dt is None)
+
+
+@attrs.frozen
+class FiniteMPSBuilder(InfluenceBuilder):
+    """A finite MPS for `steps` steps of `dt`, from the bath's exact thermal state.
+
+    It gives quenches only, at a cost that grows as steps², and takes discrete baths too.
+    `svd_tol` and `max_bond` are as in `ITEBDBuilder`.
+    """
+
+    tasks = frozenset({Task.QUENCH, Task.DRIVE})
+
+    dt: float = attrs.field(validator=by(checks.positive))
+    steps: int = attrs.field(validator=by(checks.count))
+    svd_tol: float | None = attrs.field(
+        default=None, validator=by(checks.optional(checks.fraction))
+    )
+    max_bond: int | None = attrs.field(default=None, validator=by(checks.optional(checks.count)))
+
+    def __attrs_post_init__(self) -> None:
+        if self.steps > MAX_STEPS:
+            raise InputError(
+                f"steps = {self.steps}, but the limit is {MAX_STEPS}. "
+                "For long times use ITEBDBuilder or BalancedBuilder."
+            )
+
+    def build(self, bath: Bath) -> MPSInfluence:
+        svd_tol = self.svd_tol or _FINITE_SVD_TOL
+        with blas_threads(1):
+            kernel = fit_kernel(require_bath(bath), 1e-8)
+            chain, bond = grow(kernel, self.dt, self.steps, svd_tol, self.max_bond)
+        return MPSInfluence(
+            kernel, describe(bath), self.dt, self.steps, svd_tol, self.max_bond, bond, chain
+        )
+
+    def first_choice(self, tol: float) -> InfluenceBuilder | None:
+        return self if self.svd_tol or self.max_bond else None
+
+    def maps(self, problem: Problem) -> Maps:
+        if self.first_choice(problem.tol):
+            return _once(self, problem)
+
+        def builder_at(dt: float, svd_tol: float) -> FiniteMPSBuilder:
+            steps = math.ceil(self.steps * self.dt / dt - 1e-9)
+            return attrs.evolve(self, dt=dt, steps=steps, svd_tol=svd_tol)
+
+        return _refined(builder_at, problem, self.dt, _FINITE_SVD_TOL, False)
+
+
+def _networks(builder: InfluenceBuilder, problem: Problem) -> list[Network | None]:
+    return [
+        x and Network(x.kernel, x.dt, x.steps, x.svd_tol, x.bond_dimension, x.chain)
+        for x in builder.influences(problem)
+    ]
+
+
+def _once(builder: InfluenceBuilder, problem: Problem) -> Maps:
+    if all(isinstance(x, MPSInfluence | None) for x in builder.influences(problem)):
+        yield TrotterMap(problem, _networks(builder, problem), Truncation(None))
+    else:
+        yield from InfluenceBuilder.maps(builder, problem)
+
+
+def _refined(
+    builder_at: Callable[[float, float], InfluenceBuilder],
+    problem: Problem,
+    dt: float,
+    svd_tol: float,
+    dt_is_free: bool,
+) -> Maps:
+    def map_at(dt: float, svd_tol: float, cut: float) -> TrotterMap:
+        return TrotterMap(problem, _networks(builder_at(dt, svd_tol), problem), Truncation(cut))
+
+    return climb(map_at, dt, svd_tol, dt_is_free, problem.tol)
+
+
+def _continuum_kernel(bath: Bath, tolerance: float = _FIT_TOLERANCE) -> Kernel:
+    if any(isinstance(lead, DiscreteBath) for lead in require_bath(bath).leads):
+        raise InputError(
+            "iTEBD cannot take a DiscreteBath: isolated levels never forget, so the memory has "
+            "no end. Use FiniteMPSBuilder or BalancedBuilder."
+        )
+    return fit_kernel(bath, tolerance)
+
+
+def _natural_step(kernel: Kernel) -> float:
+    """A step that resolves the bath's coupling and its bandwidth."""
+    if not kernel.rate:
+        return 0.1
+    coupling = math.sqrt(abs(kernel.residues.sum()))
+    return 0.05 / max(coupling, kernel.rate, coupling**2 / kernel.rate / 4)

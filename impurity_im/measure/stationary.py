@@ -1,0 +1,162 @@
+"""The steady state and its Green's functions, measured on a linear map."""
+
+import math
+
+import attrs
+import numpy as np
+
+from ..channels.superspace import superspace
+from ..channels.symmetry import equivalences
+from ..core.checks import Array
+from ..influence.maps import Charge, LinearMap, Sector
+from ..influence.problem import Task
+from ..numerics.exponentials import ExponentialSum
+from ..numerics.faber import RITZ_STEPS
+from ..numerics.krylov import Vector
+from ..runtime.parallel import Team
+from .base import Measurement, Reading
+from .correlations import FORCE, RETARDED, Row, correlation_row
+from .greens import GreensFunction
+from .results import state_distance
+from .steady import SteadyState, SteadyStateSearch
+
+
+@attrs.frozen(eq=False)
+class SteadyStateRun(Measurement[SteadyState]):
+    search: SteadyStateSearch
+    _greens: "GreensRun" = attrs.field(
+        default=attrs.Factory(lambda self: GreensRun(self.search), takes_self=True)
+    )
+
+    @property
+    def tasks(self) -> frozenset[Task]:
+        evolution = {Task.QUENCH} if self.search.method == "power" else set()
+        return frozenset({Task.STEADY_STATE, *evolution})
+
+    def distance(self, one: Reading[SteadyState], other: Reading[SteadyState]) -> float:
+        return state_distance(one.result, other.result)
+
+    def run(self, linear_map: LinearMap) -> Reading[SteadyState]:
+        if linear_map.has_currents or linear_map.leads.max() <= 1:
+            return self.search.reading(linear_map, *self.search.solve(linear_map))
+        found = self._greens.run(linear_map)  # only G tells the leads' currents apart
+        evidence = attrs.evolve(found.evidence, horizon=None, undamped=None)
+        return Reading(found.result.steady_state, evidence)
+
+
+def _equilibrium(linear_map: LinearMap) -> tuple[float, float]:
+    """The β and μ that all baths share, or NaN."""
+    pairs = {
+        pair for k in linear_map.kernels if k is not None for pair in zip(k.beta, k.mu, strict=True)
+    }
+    beta, mu = pairs.pop() if len(pairs) == 1 else (math.nan, math.nan)
+    return float(beta), float(mu)
+
+
+@attrs.define(eq=False)
+class GreensRun(Measurement[GreensFunction]):
+    """Measures G on one map after another. `horizon` is the time that the last one needed."""
+
+    search: SteadyStateSearch
+    horizon: float = 0.0
+
+    @property
+    def tasks(self) -> frozenset[Task]:
+        return frozenset({Task.GREENS_FUNCTION})
+
+    def distance(self, one: Reading[GreensFunction], other: Reading[GreensFunction]) -> float:
+        fine, coarse, horizon = one.result, other.result, one.evidence.horizon or 0.0
+        times = np.r_[
+            np.linspace(0, horizon / 4, 300), np.geomspace(horizon / 4, 1e3 * horizon, 600)
+        ]
+        change = abs(fine.functions(times) - coarse.functions(times))[:, :FORCE].max()
+        return max(float(change), state_distance(fine.steady_state, coarse.steady_state))
+
+    def run(self, linear_map: LinearMap) -> Reading[GreensFunction]:
+        problem, moment = linear_map.problem, self.search.moment
+        flavours, kernels = problem.flavours, linear_map.kernels
+        symmetry = equivalences(moment, [id(kernel) for kernel in kernels])
+        distinct = sorted({symmetry[a][a] for a in range(flavours)})
+        linear_map.spare_vectors(_charges(flavours, distinct[0]), RITZ_STEPS + 6 + 3 * flavours)
+        sector, found = self.search.solve(linear_map)
+        steady = self.search.reading(linear_map, sector, found)
+        rows = dict(
+            zip(distinct, self._rows(linear_map, sector, found.vector, distinct), strict=True)
+        )
+        self.horizon = max(row.horizon for row in rows.values())
+
+        poles = np.concatenate([row.functions.poles for row in rows.values()])
+        owner = np.repeat(distinct, [len(row.functions.poles) for row in rows.values()])
+        amplitudes = np.zeros((len(poles), 3, flavours, flavours), complex)
+        for a, image in enumerate(symmetry):
+            amplitudes[owner == image[a], :, a] = rows[image[a]].functions.amplitudes[
+                ..., list(image)
+            ]
+        beta, mu = _equilibrium(linear_map)
+        late = np.exp(poles.imag * 300 / (linear_map.rate or math.inf)) @ abs(
+            amplitudes[:, RETARDED]
+        ).max(axis=(1, 2))
+        undamped = bool(linear_map.rate and late > 0.01)
+        greens = GreensFunction(
+            steady_state=steady.result,
+            functions=ExponentialSum(poles, amplitudes),
+            levels=moment.one_body(flavours),
+            beta=beta,
+            mu=mu,
+        )
+        if not linear_map.has_currents:
+            state = attrs.evolve(steady.result, currents=_currents(greens, linear_map))
+            greens = attrs.evolve(greens, steady_state=state)
+        own_error = found.error + max(row.tail for row in rows.values())
+        evidence = attrs.evolve(
+            steady.evidence, own_error=own_error, horizon=self.horizon, undamped=undamped
+        )
+        return Reading(greens, evidence)
+
+    def _rows(
+        self, linear_map: LinearMap, steady: Sector, state: Vector, flavours: list[int]
+    ) -> list[Row]:
+        """Each group of ranks takes some rows, if a group has the memory for one."""
+        team, count = linear_map.problem.team, linear_map.problem.flavours
+        generator = superspace(count).generator(self.search.moment)
+        groups = min(team.size, len(flavours))
+        needed = (RITZ_STEPS + 10 + 3 * count) * math.ceil(team.size / (team.size // groups))
+        if groups == 1 or linear_map.spare_vectors(_charges(count, flavours[0]) * 2, 0) < needed:
+            return [
+                correlation_row(linear_map, generator, steady, state, a, self.horizon)
+                for a in flavours
+            ]
+        state = steady.regrouped(state, groups)
+
+        def row(flavour: int, group: Team) -> Row:
+            own = linear_map.on(group)
+            return correlation_row(
+                own, generator, own.sector((0,) * count, generator), state, flavour, self.horizon
+            )
+
+        return team.divide(row, flavours)
+
+
+def _charges(flavours: int, flavour: int) -> list[Charge]:
+    """The sectors of the steady state and of one row of G."""
+    return [(0,) * flavours, tuple(int(a == flavour) for a in range(flavours))]
+
+
+def _currents(greens: GreensFunction, linear_map: LinearMap) -> Array:
+    """∫ 2π J (f A − G^< / 2πi) dω for each lead, in closed form from the exponentials.
+
+    The sum over a flavour's leads is known better, from the channel's loss. The difference is
+    mostly an error in G^<, so each lead takes a share in proportion to ∫ J A dω.
+    """
+    found, totals = [], greens.steady_state.currents
+    assert totals is not None
+    coupled = [(a, kernel) for a, kernel in enumerate(linear_map.kernels) if kernel is not None]
+    for (a, kernel), total in zip(coupled, totals, strict=True):
+        retarded, lesser = greens.functions.transform(kernel.poles.conj())[:, :FORCE, a, a].T
+        empty, filled = kernel.residues.conj().T
+        flow, share = (
+            np.bincount(kernel.lead, -2 * each.imag, kernel.leads)
+            for each in (filled * retarded + (empty + filled) * lesser, (empty + filled) * retarded)
+        )
+        found.append(flow + (total - flow.sum()) * share / (share.sum() or 1))
+    return np.concatenate(found)

@@ -1,0 +1,1 @@
+"""What a run may use: memory, threads, time, ranks, checkpoints and progress."""

@@ -1,0 +1,120 @@
+"""What a long solve writes from time to time, so that a killed one can resume."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..core.checks import Array
+from ..core.errors import InputError
+from ..core.storage import PathLike, Savable, load, same_description
+from .parallel import Team
+
+INTERVAL = 60.0  # seconds between two writes, at least
+
+
+@attrs.define(eq=False)
+class _Content(Savable):
+    """`runs` are the finished truncations. `stages` are this rank's vectors within the next."""
+
+    stored_as = "solver-checkpoint"
+    problem: dict[str, Any]
+    runs: list[dict[str, Any]] = attrs.field(factory=list)
+    stages: dict[str, Any] = attrs.field(factory=dict)
+    fingerprint: Array = attrs.field(factory=lambda: np.zeros(0))
+    writes: int = 0
+
+
+class Checkpoint:
+    """With no `path` it keeps nothing. Rank k > 0 writes a file of its own, `path`.k."""
+
+    def __init__(
+        self, path: PathLike | None = None, problem: Any = None, team: Team | None = None
+    ) -> None:
+        self._team, self._content = team or Team(), _Content(problem)
+        self._path = (
+            None if path is None else Path(f"{path}.{self._team.rank}" if self._team.rank else path)
+        )
+        self._written, self._interval = time.monotonic(), INTERVAL
+        if self._path is not None:
+            found = self._team.together(self._read)
+            self._content = attrs.evolve(found, runs=self._team.gather(found.runs)[0])
+            writes = self._team.gather(found.writes)
+            if len(set(writes)) > 1:  # killed between two ranks' writes
+                self._content.stages, self._content.writes = {}, max(writes)
+
+    def _read(self) -> _Content:
+        if self._path is None or not self._path.exists():
+            return self._content
+        found = load(self._path)
+        if not isinstance(found, _Content) or not same_description(
+            found.problem, self._content.problem
+        ):
+            raise InputError(
+                f"{self._path} is not a checkpoint of this problem. Remove it, or name another "
+                "file."
+            )
+        return found
+
+    @property
+    def is_active(self) -> bool:
+        return self._path is not None
+
+    def finished(self, truncation: dict[str, Any], basis: Array) -> tuple[Any, float] | None:
+        """The result of this truncation and its own error, if it is on file.
+
+        If not, a run of it is taken to begin. The fingerprint `basis` tells baths and bases apart.
+        Stored vectors also need as many ranks.
+        """
+        content = self._content
+        for run in content.runs:
+            if same_description(run["truncation"], truncation) and _same(run["basis"], basis):
+                return run["result"], run["own_error"]
+        same = _same(content.fingerprint, np.r_[basis, self._team.size])
+        if not all(self._team.gather(same) if self.is_active else [same]):
+            content.stages = {}
+            content.fingerprint = np.r_[basis, self._team.size]
+        return None
+
+    def finish(
+        self, truncation: dict[str, Any], basis: Array, result: Any, own_error: float
+    ) -> None:
+        if self.is_active:
+            run = {"truncation": truncation, "basis": basis}
+            self._content.runs.append(run | {"result": result, "own_error": own_error})
+            self._content.stages = {}
+            if self._is_due():
+                self._write()
+
+    def recall(self, stage: str) -> dict[str, Any] | None:
+        return self._content.stages.get(stage)
+
+    def keep(self, stage: str, values: Callable[[], dict[str, Any]]) -> None:
+        """Store the `values` from which `stage` can go on, if it is time to write."""
+        if self._is_due():
+            self._content.stages[stage] = values()
+            self._write()
+
+    def _is_due(self) -> bool:
+        return self.is_active and any(
+            self._team.gather(time.monotonic() - self._written >= self._interval)
+        )
+
+    def _write(self) -> None:
+        start, path = time.monotonic(), self._path
+        assert path is not None
+        self._content.writes += 1
+        self._team.together(lambda: self._content.save(path))
+        self._written = time.monotonic()
+        self._interval = max(INTERVAL, 20 * (self._written - start)) if INTERVAL else 0
+
+    def remove(self) -> None:
+        if self._path is not None:
+            self._path.unlink(missing_ok=True)
+
+
+def _same(one: Array, other: Array) -> bool:
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-10, atol=1e-13)

@@ -1,0 +1,243 @@
+"""The one home of MPI: a team of ranks, which may be a team of one."""
+
+import contextlib
+import functools
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..core.checks import Array
+from ..core.errors import ConvergenceError, InputError, MemoryLimitError
+from . import memory
+
+T = TypeVar("T")
+R = TypeVar("R")
+_LAUNCHER_SIZES = (
+    "PMI_SIZE",
+    "OMPI_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+    "MV2_COMM_WORLD_SIZE",
+)
+_FAILED = 31847  # a message tag
+_PATIENCE = 15.0  # seconds that a failed rank waits for the others to fail too
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def _cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+class Team:
+    """A single process. `MPITeam` has the same methods for many."""
+
+    rank = 0
+    size = 1
+    rank_on_node = 0
+    ranks_on_node = 1
+
+    @property
+    def threads(self) -> int:
+        """The threads that each rank may run."""
+        asked = os.environ.get("OMP_NUM_THREADS", "")
+        share = self._core_share()
+        return min(share, int(asked)) if asked.isdigit() and int(asked) else share
+
+    def _core_share(self) -> int:
+        return len(_cores())
+
+    def memory_limit(self) -> float:
+        """The default number of bytes for each rank."""
+        return memory.default_limit()
+
+    def total(self, values: Array) -> Array:
+        """The sum over ranks, the same to the last bit on each."""
+        return values
+
+    def gather(self, value: T) -> list[T]:
+        return [value]
+
+    def exchange(self, send: Array, sent: Array, receive: Array, received: Array) -> None:
+        """All to all, with the counts for each rank in `sent` and `received`."""
+        receive[: received[0]] = send[: sent[0]]
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Run `work`, which does not communicate. If it fails on a rank, it fails on all."""
+        return work()
+
+    def on_first(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0, and give its value or its error to all."""
+        value = self.together(lambda: work() if self.rank == 0 else None)
+        return self.gather(value)[0]  # type: ignore[return-value]
+
+    def spread(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """`work` on each item, each on one rank. Every rank gets every result."""
+        mine = items[self.rank :: self.size]
+        shares = self.gather(self.together(lambda: [work(item) for item in mine]))
+        return [shares[k % self.size][k // self.size] for k in range(len(items))]
+
+    def divide(self, work: Callable[[T, "Team"], R], items: Sequence[T]) -> list[R]:
+        """`work` on each item, each on a group of ranks. Every rank gets every result."""
+        return [work(item, self) for item in items]
+
+    @contextlib.contextmanager
+    def guard(self) -> Iterator[None]:
+        """Keep the threads within this rank's cores, and let no failure hang the rest."""
+        token = _threads.set(self.threads)
+        try:
+            # Most matrices are small, and idle BLAS threads spin against those of the kernels.
+            with blas_threads(1):
+                yield
+        finally:
+            _threads.reset(token)
+
+
+class MPITeam(Team):
+    def __init__(self, comm: Any, parent: "MPITeam | None" = None) -> None:
+        self.comm = comm
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
+        if parent is not None:
+            self._share: int = parent._share
+            self.ranks_on_node = parent.ranks_on_node
+            self.rank_on_node = parent.rank_on_node
+            return
+        node = comm.Split_type(_mpi().COMM_TYPE_SHARED)
+        self.rank_on_node = node.Get_rank()
+        self.ranks_on_node = node.Get_size()
+        rivals = sum(bool(cores & _cores()) for cores in node.allgather(_cores()))
+        self._share = max(len(_cores()) // rivals, 1)
+        node.Free()
+
+    def _core_share(self) -> int:
+        return self._share
+
+    def memory_limit(self) -> float:
+        return min(self.gather(memory.default_limit() / self.ranks_on_node))
+
+    def total(self, values: Array) -> Array:
+        # Ranks branch on sums, so all must round alike, which Allreduce does not promise.
+        values = np.ascontiguousarray(values)
+        parts = np.empty((self.size, *values.shape), values.dtype)
+        self.comm.Allgather(values, parts)
+        return parts.sum(axis=0)
+
+    def gather(self, value: T) -> list[T]:
+        return list(self.comm.allgather(value))
+
+    def exchange(self, send: Array, sent: Array, receive: Array, received: Array) -> None:
+        self.comm.Alltoallv([send[: sent.sum()], sent], [receive[: received.sum()], received])
+
+    def together(self, work: Callable[[], T]) -> T:
+        value, failure = None, None
+        try:
+            value = work()
+        except Exception as error:
+            failure = error
+        self._raise_first(failure)
+        return value  # type: ignore[return-value]
+
+    def _raise_first(self, failure: Exception | None) -> None:
+        report = None
+        if failure is not None:
+            known = isinstance(failure, InputError | ConvergenceError | MemoryLimitError)
+            text = f"Rank {self.rank} failed with {type(failure).__name__}: {failure}"
+            report = (type(failure), str(failure)) if known else (RuntimeError, text)
+        if reports := [entry for entry in self.gather(report) if entry is not None]:
+            kind, text = reports[0]
+            error = failure if failure is not None and report == reports[0] else kind(text)
+            raise error
+
+    def divide(self, work: Callable[[T, Team], R], items: Sequence[T]) -> list[R]:
+        groups = min(self.size, len(items))
+        if groups <= 1:
+            return super().divide(work, items)
+        color = self.rank % groups
+        group = MPITeam(self.comm.Split(color, self.rank), self)
+
+        def share() -> list[R]:
+            with group.guard():
+                return [work(item, group) for item in items[color::groups]]
+
+        try:
+            shares = self.gather(self.together(share))
+        finally:
+            group.comm.Free()
+        return [shares[k % groups][k // groups] for k in range(len(items))]
+
+    @contextlib.contextmanager
+    def guard(self) -> Iterator[None]:
+        try:
+            with super().guard():
+                yield
+        except Exception as error:
+            self._meet_or_abort(error)
+            raise
+
+    def _meet_or_abort(self, error: Exception) -> None:
+        """An error that all ranks meet is raised on all. One that the others miss ends the job."""
+        if self.size == 1:
+            return
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        notices = [self.comm.isend(None, rank, _FAILED) for rank in others]
+        deadline = time.monotonic() + _PATIENCE
+        while others and time.monotonic() < deadline:
+            for rank in [rank for rank in others if self.comm.iprobe(rank, _FAILED)]:
+                self.comm.recv(source=rank, tag=_FAILED)
+                others.remove(rank)
+            time.sleep(0.002)
+        if others:
+            report = "".join(traceback.format_exception(error))
+            summary = f"Rank {self.rank} failed, so all stop: {type(error).__name__}: {error}"
+            print(f"{summary}\n{report}", file=sys.stderr, flush=True)
+            time.sleep(1)  # the launcher drops output that is still on its way
+            self.comm.Abort(1)
+        _mpi().Request.waitall(notices)
+
+
+def _mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"Running on several ranks needs mpi4py and an MPI library: {error}. "
+            "Install the extra impurity-im[mpi]."
+        ) from error
+    return MPI
+
+
+def team_of(comm: Any) -> Team:
+    if comm is None or isinstance(comm, Team):
+        return comm or Team()
+    if not hasattr(comm, "Split_type"):
+        raise InputError(f"comm = {comm!r}, but it must be an mpi4py communicator or None.")
+    return MPITeam(comm)
+
+
+def launched_team() -> Team:
+    """All ranks if a launcher such as mpiexec started several, without loading MPI otherwise."""
+    several = any(os.environ.get(name, "1") != "1" for name in _LAUNCHER_SIZES)
+    return MPITeam(_mpi().COMM_WORLD) if several else Team()
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads(threads: int) -> Any:
+    """A context in which BLAS runs this many threads."""
+    return _blas().limit(limits=threads)
+
+
+def current_threads() -> int:
+    """The threads that the running solver's rank may use, or a single process."""
+    return _threads.get() or Team().threads

@@ -1,0 +1,1 @@
+"""Picking a method, the one refinement loop, and the error estimate."""

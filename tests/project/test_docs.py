@@ -1,0 +1,97 @@
+"""The manual's code, and every example at a small size."""
+
+import importlib.util
+import re
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import exact
+import numpy as np
+import pytest
+
+import impurity_im as im
+from impurity_im.cli.main import main
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+def python(folder, *arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
+def test_code_of_a_page_runs(page, tmp_path):
+    python(tmp_path, "-W", "error::UserWarning", "-c", "\n".join(blocks(page, "python")))
+
+
+def test_job_of_the_manual_runs(tmp_path):
+    (tmp_path / "job.toml").write_text(blocks(ROOT / "docs/jobs.md", "toml")[0])
+    assert main(["run", str(tmp_path / "job.toml"), "--output", str(tmp_path)]) == 0
+
+
+def test_bath_of_the_manual_registers_in_under_20_lines(tmp_path):
+    code, entry = (blocks(ROOT / "docs/extending.md", x)[0] for x in ("python", "toml"))
+    assert len((code + entry).splitlines()) < 20
+    (tmp_path / "my_baths.py").write_text(code)
+    (info := tmp_path / "mine-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: mine\nVersion: 1\n")
+    (info / "entry_points.txt").write_text(
+        entry.replace("project.entry-points.", "").replace('"', "")
+    )
+    job = (
+        'channel = {type = "anderson", U = 1}\nbath = {type = "gaussian", gamma = 0.3, beta = 2}\n'
+    )
+    (tmp_path / "job.toml").write_text(job + "solver.tol = 1e-2\nsteady_state = {}\n")
+    python(tmp_path, "-m", "impurity_im", "run", "job.toml")
+
+
+def test_links_lead_somewhere_and_every_public_name_is_listed():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+    listed = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
+    assert {*im.__all__, *im.dmft.__all__} - listed == {"__version__"}
+    extending = set(re.findall(r"\w+", (ROOT / "docs/extending.md").read_text("utf-8")))
+    assert set(im.extend.__all__) <= extending
+
+
+def test_program_of_the_first_release_still_runs(tmp_path):
+    python(tmp_path, "-W", "error::UserWarning", ROOT / "tests/release_0_1.py")
+
+
+@pytest.mark.parametrize("job", sorted(ROOT.glob("examples/*.toml")), ids=lambda x: x.name)
+def test_example_job_draws_its_figure(job, tmp_path):
+    text = re.sub(r"(?m)^tol = .*", "tol = 0.1", job.read_text("utf-8"))
+    (tmp_path / "job.toml").write_text(text.replace("points = 25 ", "points = 3 "), "utf-8")
+    assert main(["run", str(tmp_path / "job.toml"), "--output", str(tmp_path)]) == 0
+    assert (tmp_path / "plot.png").exists()
+
+
+@pytest.mark.parametrize(
+    "name", ["spin_relaxation", "convergence", "current_voltage", "dmft_own_loop"]
+)
+def test_example_script_draws_its_figure(name, tmp_path):
+    python(tmp_path, ROOT / "examples" / f"{name}.py", "--small", "--output", tmp_path)
+    assert (tmp_path / f"{name}.png").exists()
+
+
+def test_kernel_benchmark_still_fits_the_package_s_insides(tmp_path):
+    python(tmp_path, ROOT / "examples/benchmarks/kernel.py", "--small")
+
+
+def test_triqs_adapter_fills_objects_shaped_like_triqs_s():
+    spec = importlib.util.spec_from_file_location("adapter", ROOT / "examples/triqs_adapter.py")
+    spec.loader.exec_module(adapter := importlib.util.module_from_spec(spec))
+    omega = np.linspace(-1, 1, 201)
+    delta = exact.semicircle_delta(omega)[:, None, None]
+    Delta, G, Sigma = ([("up", SimpleNamespace(mesh=omega, data=delta.copy()))] for _ in range(3))
+    adapter.solve(adapter.make_solver(Delta, 5.0, tol=1e-2), Delta, {"up": 0.1}, 0, G, Sigma)
+    np.testing.assert_allclose(G[0][1].data, 1 / (omega[:, None, None] - 0.1 - delta), atol=1e-4)
