@@ -17,6 +17,7 @@ from .dmft.facade import DMFTResult, DMFTSolver
 from .influence.balanced.builder import BalancedBuilder
 from .influence.builder import Influence, InfluenceBuilder
 from .influence.mps.builders import FiniteMPSBuilder, ITEBDBuilder
+from .influence.natural.builder import NaturalBuilder
 from .io.hybridization import read_hybridization
 from .measure.greens import GreensFunction
 from .measure.quench import Quench
@@ -48,6 +49,7 @@ __all__ = [
     "LindbladChannel",
     "LorentzianBath",
     "MemoryLimitError",
+    "NaturalBuilder",
     "NumpyPropagator",
     "Operator",
     "Propagator",

@@ -5,6 +5,7 @@ from .channels.base import HamiltonianChannel, LindbladChannel
 from .channels.models import AndersonChannel, KanamoriChannel
 from .influence.balanced.builder import BalancedBuilder
 from .influence.mps.builders import FiniteMPSBuilder, ITEBDBuilder
+from .influence.natural.builder import NaturalBuilder
 from .propagators.base import NumpyPropagator
 from .propagators.cuda import CupyPropagator
 from .solver.registry import hookimpl
@@ -33,7 +34,12 @@ def impurity_im_channels() -> dict[str, type]:
 
 @hookimpl
 def impurity_im_builders() -> dict[str, type]:
-    return {"balanced": BalancedBuilder, "itebd": ITEBDBuilder, "finite-mps": FiniteMPSBuilder}
+    return {
+        "balanced": BalancedBuilder,
+        "natural": NaturalBuilder,
+        "itebd": ITEBDBuilder,
+        "finite-mps": FiniteMPSBuilder,
+    }
 
 
 @hookimpl

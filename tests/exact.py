@@ -8,6 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import expm_multiply, spsolve
 from scipy.special import expit
 
@@ -16,9 +17,10 @@ def annihilators(count):
     lower = np.array([[0.0, 1], [0, 0]])
     parity = np.diag([1.0, -1])
     one = np.eye(2)
+    kron = functools.partial(sp.kron, format="csr")
     return [
         sp.csr_array(
-            functools.reduce(sp.kron, [parity] * k + [lower] + [one] * (count - k - 1), sp.eye(1))
+            functools.reduce(kron, [parity] * k + [lower] + [one] * (count - k - 1), sp.eye(1))
         )
         for k in range(count)
     ]
@@ -213,3 +215,56 @@ def free_level(eps, levels, initial, times):
 def semicircle_delta(z, half_bandwidth=1.0, coupling=0.5, center=0.0):
     x = (np.asarray(z) - center + 1e-300j) / half_bandwidth
     return 2 * coupling**2 / half_bandwidth * (x - np.sqrt(x - 1) * np.sqrt(x + 1))
+
+
+class Gibbs:
+    """The impurity with discrete baths in equilibrium, by exact diagonalisation."""
+
+    def __init__(self, hamiltonian, baths):
+        self.n = n = len(baths)
+        beta, self.mu = next((x.beta, x.mu) for x in baths if x)
+        levels = [
+            (a, e, v)
+            for a, bath in enumerate(baths)
+            for e, v in (zip(bath.energies, bath.couplings, strict=True) if bath else ())
+        ]
+        d, extra = annihilators(n + len(levels)), 2 ** len(levels)
+        h = sp.kron(hamiltonian.matrix(n), sp.eye(extra), format="csr")
+        h -= self.mu * sum(x.T @ x for x in d)
+        for f, (a, energy, v) in zip(d[n:], levels, strict=True):
+            h = h + energy * f.T @ f + v * d[a].T @ f + np.conj(v) * f.T @ d[a]
+        h = sp.csr_array(h)
+        count, group = connected_components(abs(h) > 0)
+        members = [np.flatnonzero(group == k) for k in range(count)]
+        energies, u = zip(*(la.eigh(h[x][:, x].toarray()) for x in members), strict=True)
+        energies = [x - min(y[0] for y in energies) for x in energies]
+        weights = [np.exp(-beta * x) if beta < np.inf else 1.0 * (x < 1e-9) for x in energies]
+        weights = [x / sum(map(np.sum, weights)) for x in weights]
+        self.density_matrix = np.zeros((2**n, 2**n), complex)
+        for own, vectors, weight in zip(members, u, weights, strict=True):
+            i, j = np.nonzero(own[:, None] % extra == own % extra)
+            rho = vectors * weight @ vectors.conj().T
+            np.add.at(self.density_matrix, (own[i] // extra, own[j] // extra), rho[i, j])
+        lines = []
+        for k, l in set(zip(*(group[x] for x in sum(map(abs, d[:n])).nonzero()), strict=True)):
+            i, j = np.nonzero(weights[k][:, None] + weights[l] > 1e-11)
+            parts = [x[members[k]][:, members[l]] for x in d[:n]]
+            elements = [(u[k].conj().T @ (x @ u[l]))[i, j] if x.nnz else 0 * i for x in parts]
+            lines.append((elements, energies[l][j] - energies[k][i], weights[k][i], weights[l][j]))
+        self.elements, self.poles, self.before, self.after = map(
+            np.hstack, zip(*lines, strict=True)
+        )
+
+    def _sum(self, factors):
+        return np.array([self.elements * x @ self.elements.conj().T for x in factors])
+
+    def retarded(self, z):
+        return self._sum((self.before + self.after) / (x - self.mu - self.poles) for x in z)
+
+    def retarded_time(self, times):
+        total = -1j * (self.before + self.after)
+        return self._sum(total * np.exp(-1j * t * (self.poles + self.mu)) for t in times)
+
+    def imaginary_time(self, tau):
+        with np.errstate(divide="ignore"):
+            return self._sum(-np.exp(np.log(self.before) - x * self.poles) for x in tau)

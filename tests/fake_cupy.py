@@ -87,7 +87,13 @@ _PRELUDE = """
 #define __align__(n)
 struct Dim { long long x; } blockIdx, blockDim, threadIdx;
 """
-_TYPES = {"index_t": np.int64, "int": np.int32, "double": np.float64, "cplx": np.complex128}
+_TYPES = {
+    "unsigned": np.uint32,
+    "index_t": np.int64,
+    "int": np.int32,
+    "double": np.float64,
+    "cplx": np.complex128,
+}
 
 
 @functools.cache

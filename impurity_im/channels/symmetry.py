@@ -25,7 +25,7 @@ def equivalences(lindbladian: Lindbladian, baths: Sequence[int]) -> list[Permuta
     for pairs in swaps:
         partner = dict(pairs) | {b: a for a, b in pairs}
         swap = tuple(partner.get(a, a) for a in identity)
-        if all(baths[a] == baths[b] for a, b in pairs) and _keeps(lindbladian, swap):
+        if all(baths[a] == baths[b] for a, b in pairs) and keeps(lindbladian, swap):
             symmetries.append(swap)
     found = []
     for a in identity:
@@ -37,7 +37,7 @@ def equivalences(lindbladian: Lindbladian, baths: Sequence[int]) -> list[Permuta
     return found
 
 
-def _keeps(lindbladian: Lindbladian, swap: Permutation) -> bool:
+def keeps(lindbladian: Lindbladian, swap: Permutation) -> bool:
     def close(one: Operator, other: Operator) -> bool:
         return size_of(one - other) <= 1e-13 * size_of(one)
 

@@ -110,15 +110,16 @@ def _point(document: dict[str, Any], folder: Path) -> tuple[Solver, Task]:
 
     def solver(
         tol: Any = 1e-3,
-        builder: Any = "balanced",
+        builder: Any = None,
         propagator: Any = "numpy",
         max_memory: Any = None,
+        max_time: Any = None,
     ) -> Solver:
-        builder = component_from("builder", builder, "solver.builder")
+        if builder is not None:
+            builder = component_from("builder", builder, "solver.builder")
         propagator = component_from("propagator", propagator, "solver.propagator")
-        return Solver(
-            channel, baths, tol=tol, builder=builder, propagator=propagator, max_memory=max_memory
-        )
+        limits = {"max_memory": max_memory, "max_time": max_time}
+        return Solver(channel, baths, tol=tol, builder=builder, propagator=propagator, **limits)
 
     task = call(TASKS[name], table, name)
     for observable in getattr(task, "observables", {}).values():

@@ -152,6 +152,8 @@ class SpectrumTask(Task):
             numbers |= {
                 f"Im G(iω₀)[{a}]": x.imag for a, x in enumerate(np.diagonal(result.matsubara(1)[0]))
             }
+        if math.isfinite(result.mu):
+            numbers |= {f"Z[{a}]": x for a, x in enumerate(result.quasiparticle_weight)}
         spectral = result.spectral(self.omega)
         sigma = np.einsum("wii->wi", result.self_energy(self.omega))
         curves = {"ω": self.omega}

@@ -19,3 +19,7 @@ class AccuracyWarning(UserWarning):
 
 class Unstable(ConvergenceError):
     """One truncation grows or stalls, where another may not."""
+
+
+class OutOfTime(Exception):
+    """Ends the run in hand, so that the solver gives the best one before it."""

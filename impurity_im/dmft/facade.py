@@ -67,6 +67,9 @@ class DMFTSolver:
     max_memory: float | None = attrs.field(
         kw_only=True, default=None, validator=by(checks.optional(checks.size))
     )
+    max_time: float | None = attrs.field(
+        kw_only=True, default=None, validator=by(checks.optional(checks.positive_or_inf))
+    )
     _series: Series = attrs.field(init=False, factory=Series, repr=False)
 
     def solve(

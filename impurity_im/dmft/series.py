@@ -12,15 +12,16 @@ from ..influence.problem import Experience
 from ..measure.greens import GreensFunction
 from ..solver.solver import Solver, with_experience
 
-SHARED_OPTIONS = ("builder", "propagator", "comm", "max_memory")  # with `Solver`
+SHARED_OPTIONS = ("builder", "propagator", "comm", "max_memory", "max_time")  # with `Solver`
 
 
 @attrs.define
 class Series:
-    """Where the next solve starts: its first cut in units of tol, and G's span in time."""
+    """Where the next solve starts: its first cut over tol, G's span in time, and kept states."""
 
     cut_ratio: float | None = None
     horizon: float = 0.0
+    natural: Any = None
 
     def greens_function(
         self,
@@ -30,12 +31,12 @@ class Series:
         options: Mapping[str, Any],
     ) -> GreensFunction:
         first_cut = self.cut_ratio and min(self.cut_ratio * tol, 0.03)
-        learnt = Experience(first_cut=first_cut, horizon=self.horizon)
+        learnt = Experience(first_cut=first_cut, horizon=self.horizon, natural=self.natural)
         solver = with_experience(Solver(channel, list(baths), tol=tol, **options), learnt)
         greens = solver.greens_function()
         # The next solve repeats the last three runs, or coarser ones if they had much to spare.
         if learnt.last_cut and greens.error:
             spare = math.sqrt(10) if greens.error < tol / 4 else 1
             self.cut_ratio = 10 * spare * learnt.last_cut / tol
-        self.horizon = 0.8 * learnt.horizon
+        self.horizon, self.natural = 0.8 * learnt.horizon, learnt.natural
         return greens

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ..baths.kernel import Kernel
 from ..channels.drive import Drive
 from ..core.checks import Array
+from ..numerics.exponentials import ExponentialSum
 from ..numerics.krylov import Vector, VectorSpace
 from ..runtime import memory
 from ..runtime.parallel import Team
@@ -53,6 +54,7 @@ class Verdict:
     step: float = 0.0
     fit: float = 0.0
     measurement: float = 0.0
+    amplitudes: int = 0  # that the measurement used
 
     @property
     def error(self) -> float:
@@ -64,6 +66,8 @@ class Map:
 
     `name` and `settings` are for results to record. `kernels` has one or None for each flavour.
     """
+
+    has_floor = True  # a finer map will not lower the errors of the fit and of the measurement
 
     def __init__(
         self,
@@ -99,6 +103,34 @@ class Map:
 
 
 Maps: TypeAlias = Generator[Map, Verdict, None]
+
+
+@attrs.frozen(eq=False)
+class Spectrum:
+    """G^R and G^R (h + Σ) in time, which hold up to `horizon`, and the `error` of their making."""
+
+    functions: ExponentialSum
+    error: float
+    horizon: float
+
+
+class GibbsMap(Map, abc.ABC):
+    """A map for equilibrium at `beta` and `mu`, which cannot advance an arbitrary state."""
+
+    beta: float
+    mu: float
+
+    @property
+    @abc.abstractmethod
+    def amplitudes(self) -> int:
+        """The size of the largest sector so far."""
+
+    @abc.abstractmethod
+    def density_matrix(self) -> tuple[Array, float]:
+        """With the error that a finer truncation would not lower."""
+
+    @abc.abstractmethod
+    def spectrum(self) -> Spectrum: ...
 
 
 class LinearMap(Map, abc.ABC):

@@ -107,6 +107,7 @@ def _follow(
     tails = [math.inf] * 3
     while True:
         checkpoint.keep(stage, snapshot)
+        linear_map.problem.deadline.check()
         more = step * np.arange(1, math.ceil((_GROWTH - 1) * len(samples)) + 1)
         vector, new = sector.advance(vector, more, probe, transposed=True)
         samples, horizon = np.concatenate([samples, new]), step * (len(samples) + len(new) - 1)

@@ -8,7 +8,7 @@ import numpy as np
 from ..channels.superspace import superspace
 from ..channels.symmetry import equivalences
 from ..core.checks import Array
-from ..influence.maps import Charge, LinearMap, Sector
+from ..influence.maps import Charge, GibbsMap, LinearMap, Sector
 from ..influence.problem import Task
 from ..numerics.exponentials import ExponentialSum
 from ..numerics.faber import RITZ_STEPS
@@ -16,6 +16,7 @@ from ..numerics.krylov import Vector
 from ..runtime.parallel import Team
 from .base import Measurement, Reading
 from .correlations import FORCE, RETARDED, Row, correlation_row
+from .gibbs import gibbs_distance, gibbs_greens, gibbs_state
 from .greens import GreensFunction
 from .results import state_distance
 from .steady import SteadyState, SteadyStateSearch
@@ -36,7 +37,9 @@ class SteadyStateRun(Measurement[SteadyState]):
     def distance(self, one: Reading[SteadyState], other: Reading[SteadyState]) -> float:
         return state_distance(one.result, other.result)
 
-    def run(self, linear_map: LinearMap) -> Reading[SteadyState]:
+    def run(self, linear_map: LinearMap | GibbsMap) -> Reading[SteadyState]:
+        if isinstance(linear_map, GibbsMap):
+            return gibbs_state(linear_map)
         if linear_map.has_currents or linear_map.leads.max() <= 1:
             return self.search.reading(linear_map, *self.search.solve(linear_map))
         found = self._greens.run(linear_map)  # only G tells the leads' currents apart
@@ -66,13 +69,17 @@ class GreensRun(Measurement[GreensFunction]):
 
     def distance(self, one: Reading[GreensFunction], other: Reading[GreensFunction]) -> float:
         fine, coarse, horizon = one.result, other.result, one.evidence.horizon or 0.0
+        if fine.is_gibbs:
+            return gibbs_distance(fine, coarse)
         times = np.r_[
             np.linspace(0, horizon / 4, 300), np.geomspace(horizon / 4, 1e3 * horizon, 600)
         ]
         change = abs(fine.functions(times) - coarse.functions(times))[:, :FORCE].max()
         return max(float(change), state_distance(fine.steady_state, coarse.steady_state))
 
-    def run(self, linear_map: LinearMap) -> Reading[GreensFunction]:
+    def run(self, linear_map: LinearMap | GibbsMap) -> Reading[GreensFunction]:
+        if isinstance(linear_map, GibbsMap):
+            return gibbs_greens(linear_map, self.search.moment)
         problem, moment = linear_map.problem, self.search.moment
         flavours, kernels = problem.flavours, linear_map.kernels
         symmetry = equivalences(moment, [id(kernel) for kernel in kernels])

@@ -18,6 +18,7 @@ from .layout import (
     LOW,
     SLOT,
     WIDTH,
+    Coded,
     Diagonal,
     Flips,
     Rows,
@@ -253,6 +254,26 @@ def move_runs(runs: Runs, spread: Array, packed: Array, back: bool) -> None:
                 lanes.store_first(spread, i + shift, end - i, entry)
             else:
                 lanes.store_first(packed, i, end - i, entry)
+
+
+@_compiled
+def _gather_share(share: int, matrix: Coded, values: Array, x: Array, y: Array) -> None:
+    pointers, entries, shares = matrix
+    for row in range(shares[share], shares[share + 1]):
+        y[u(row)] = lanes.coded_dot(values, x, entries, pointers[u(row)], pointers[u(row + 1)])
+
+
+@_threaded
+def _gather_threads(matrix: Coded, values: Array, x: Array, y: Array) -> None:
+    for share in numba.prange(len(matrix.shares) - 1):
+        _gather_share(np.int64(share), matrix, values, x, y)
+
+
+def gather_rows(matrix: Coded, *arguments: Any) -> None:
+    if len(matrix.shares) == 2:
+        _gather_share(0, matrix, *arguments)
+    else:
+        _gather_threads(matrix, *arguments)
 
 
 def use_threads(threads: int) -> int:

@@ -14,7 +14,7 @@ from ..runtime.parallel import Team
 from . import layout
 from .base import Propagator
 from .kernels import Kernels
-from .layout import LANES, Diagonal, Flips, Rows, Runs, Slots, Sweep
+from .layout import LANES, Coded, Diagonal, Flips, Rows, Runs, Slots, Sweep
 
 _SPAN = 16  # outputs of a task along its fibres
 _BLOCK = 256  # threads
@@ -128,6 +128,9 @@ class CudaKernels(Kernels):
     ) -> None:
         shape = *flips.row_source.shape, flips.column_source.shape[1], *flips.tables.shape[1:]
         self._launch("add_flips", len(y), *shape, *flips, rows.offset, *source, x, y, float(scale))
+
+    def gather_rows(self, matrix: Coded, values: Any, x: Vector, y: Vector) -> None:
+        self._launch("gather_rows", len(y), matrix.pointers, matrix.entries, values, x, y)
 
     def move_runs(self, runs: Runs, spread: Vector, packed: Vector, back: bool) -> None:
         self._launch("move_runs", len(packed), len(runs.starts), *runs, spread, packed, int(back))

@@ -106,3 +106,16 @@ extern "C" __global__ void move_runs(
     if (back) spread[at] = add_product(spread[at], {1, 0}, packed[id]);
     else packed[id] = spread[at];
 }
+
+// y = M x for the natural builder's matrix, whose entries are (column, code of the value).
+extern "C" __global__ void gather_rows(
+    index_t threads, const index_t* pointers, const unsigned* entries, const cplx* values,
+    const cplx* x, cplx* y)
+{
+    index_t row = thread_index();
+    if (row >= threads) return;
+    cplx sum = {0, 0};
+    for (index_t p = pointers[row]; p < pointers[row + 1]; ++p)
+        sum = add_product(sum, values[entries[2 * p + 1]], x[entries[2 * p]]);
+    y[row] = sum;
+}

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.checks import Array
 from ..numerics.krylov import Vector, VectorSpace
 from ..runtime.parallel import Team
-from .layout import LANES, Diagonal, Flips, Rows, Runs, Slots, Sweep
+from .layout import LANES, Coded, Diagonal, Flips, Rows, Runs, Slots, Sweep
 
 
 class Kernels:
@@ -68,6 +68,10 @@ class Kernels:
     def move_runs(self, runs: Runs, spread: Vector, packed: Vector, back: bool) -> None:
         """Copy runs of `spread` end to end into `packed`, or with `back`, add them from there."""
         self._run(_cpu().move_runs, (runs, spread, packed, back), vectors=(1, 2))
+
+    def gather_rows(self, matrix: Coded, values: Any, x: Vector, y: Vector) -> None:
+        """y[row] ← Σ values[code] x[column], over the row's entries."""
+        self._run(_cpu().gather_rows, (matrix, values, x, y), vectors=(2, 3))
 
     def exchange(self, send: Vector, sent: Array, receive: Vector, received: Array) -> None:
         self._run(self.team.exchange, (send, sent, receive, received), vectors=(0, 2))

@@ -12,7 +12,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from .layout import LANES
+from .layout import LANES, QUAD
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument
 _SIZE = 2 * LANES
@@ -77,9 +77,9 @@ class _Emit:
         lane = ir.VectorType(_INT, _SIZE)([k // 2 for k in range(_SIZE)])
         return self.builder.icmp_signed("<", lane, self.spread(self.builder.trunc(count, _INT)))
 
-    def joined(self, indices: list[Any]) -> Any:
-        """The complex numbers at these indices of argument 0."""
-        parts = [self.read(0, index, _DOUBLE, 2) for index in indices]
+    def joined(self, indices: list[Any], argument: int = 0) -> Any:
+        """The complex numbers at these indices of an argument."""
+        parts = [self.read(argument, index, _DOUBLE, 2) for index in indices]
         while len(parts) > 1:
             both = list(range(2 * parts[0].type.count))
             parts = [self.shuffle(a, both, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
@@ -204,3 +204,38 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         return emit.context.get_dummy_value()
 
     return _code(types.none, (array, types.int64), write)
+
+
+@intrinsic
+def coded_dot(typing: Any, values: Any, x: Any, entries: Any, first: Any, last: Any) -> Any:
+    """Σ values[code] x[column] over the (column, code) of entries[first:last], `QUAD` at a time."""
+
+    def write(emit: _Emit, *arguments: Any) -> Any:
+        builder, size = emit.builder, 2 * QUAD
+        kind = ir.VectorType(_DOUBLE, size)
+        sums = [cgutils.alloca_once(builder, kind) for _ in range(2)]
+        for total in sums:
+            builder.store(kind([0.0] * size), total)
+        with cgutils.for_range_slice(builder, arguments[3], arguments[4], _LONG(QUAD)) as (at, _):
+
+            def index(k: int) -> Any:
+                place = builder.add(builder.add(at, at), _LONG(k))
+                return builder.zext(builder.load(emit.address(2, place, _INT)), _LONG)
+
+            factors = emit.joined([index(k) for k in range(1, size, 2)])
+            entry = emit.joined([index(k) for k in range(0, size, 2)], argument=1)
+            swapped = emit.shuffle(entry, [k ^ 1 for k in range(size)])
+            for total, part in zip(sums, (entry, swapped), strict=True):
+                fused = f"llvm.fmuladd.v{size}f64"
+                builder.store(emit.call(fused, kind, factors, part, builder.load(total)), total)
+        real = builder.fmul(builder.load(sums[0]), kind([1.0, -1.0] * QUAD))
+        both = emit.shuffle(
+            real, [k // 2 + k % 2 * size for k in range(2 * size)], builder.load(sums[1])
+        )
+        while (count := both.type.count) > 2:
+            halves = (list(range(start, start + count // 2)) for start in (0, count // 2))
+            both = builder.fadd(*(emit.shuffle(both, half) for half in halves))
+        parts = [builder.extract_element(both, _INT(k)) for k in range(2)]
+        return cgutils.make_anonymous_struct(builder, parts)
+
+    return _code(types.complex128, (values, x, entries, types.int64, types.int64), write)

@@ -12,6 +12,7 @@ one side of the staircase, and its entries are read once for every `LANES` rows 
 from typing import Any, NamedTuple
 
 LANES = 16
+QUAD = 4
 # The columns of a table of tasks. One task is the outputs LOW to HIGH of up to LANES fibres.
 FIRST, WIDTH, BASE, SLOT, DEPTH, LOW, HIGH = range(7)
 
@@ -78,3 +79,15 @@ class Flips(NamedTuple):
     row_base: Any  # where each row's columns begin in the arrays over columns
     row_source: Any  # (terms, rows)
     column_source: Any  # (terms, columns)
+
+
+class Coded(NamedTuple):
+    """The natural builder's sparse matrix, whose few distinct values stand in a table.
+
+    Row i has `entries[pointers[i]:pointers[i + 1]]`, each (column, code) in 32 bits apiece.
+    Their number is a multiple of `QUAD`, padded by a code whose value is 0.
+    """
+
+    pointers: Any
+    entries: Any
+    shares: Any  # on the host: thread k takes the rows shares[k] to shares[k + 1]

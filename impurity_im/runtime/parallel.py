@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..core.checks import Array
-from ..core.errors import ConvergenceError, InputError, MemoryLimitError
+from ..core.errors import ConvergenceError, InputError, MemoryLimitError, OutOfTime
 from . import memory
 
 T = TypeVar("T")
@@ -64,6 +64,10 @@ class Team:
 
     def gather(self, value: T) -> list[T]:
         return [value]
+
+    def joined(self, part: Array, counts: Array) -> Array:
+        """The ranks' parts, of these lengths, end to end."""
+        return part
 
     def exchange(self, send: Array, sent: Array, receive: Array, received: Array) -> None:
         """All to all, with the counts for each rank in `sent` and `received`."""
@@ -133,6 +137,11 @@ class MPITeam(Team):
     def gather(self, value: T) -> list[T]:
         return list(self.comm.allgather(value))
 
+    def joined(self, part: Array, counts: Array) -> Array:
+        whole = np.empty(counts.sum(), part.dtype)
+        self.comm.Allgatherv(np.ascontiguousarray(part), [whole, counts])
+        return whole
+
     def exchange(self, send: Array, sent: Array, receive: Array, received: Array) -> None:
         self.comm.Alltoallv([send[: sent.sum()], sent], [receive[: received.sum()], received])
 
@@ -148,7 +157,9 @@ class MPITeam(Team):
     def _raise_first(self, failure: Exception | None) -> None:
         report = None
         if failure is not None:
-            known = isinstance(failure, InputError | ConvergenceError | MemoryLimitError)
+            known = isinstance(
+                failure, InputError | ConvergenceError | MemoryLimitError | OutOfTime
+            )
             text = f"Rank {self.rank} failed with {type(failure).__name__}: {failure}"
             report = (type(failure), str(failure)) if known else (RuntimeError, text)
         if reports := [entry for entry in self.gather(report) if entry is not None]:

@@ -34,10 +34,11 @@ from ..measure.steady import METHODS, SteadyState, SteadyStateSearch
 from ..propagators.base import NumpyPropagator, Propagator
 from ..runtime import memory
 from ..runtime.checkpoint import Checkpoint
+from ..runtime.clock import Deadline
 from ..runtime.parallel import Team, team_of
-from .choice import builder_for, given_builder
+from .choice import builders_for, given_builder
 from .model import checked_baths, described, earlier_channel, for_each_flavour, listed
-from .refinement import refine
+from .refinement import refine_in_turn
 from .registry import component
 
 Source = Bath | Influence
@@ -49,10 +50,11 @@ class Solver:
 
     `baths` is one bath, of which each flavour gets a copy, or a list with a bath or None for each
     flavour. An influence can stand in for a bath. `tol` is the absolute error wanted in the
-    density matrix and in G(t). `builder` and `propagator` take an object or a name. With an mpi4py
-    `comm`, all its ranks make the same calls and get the whole result. `max_memory` is in bytes,
-    for each rank. A long solve writes the file `checkpoint` about once a minute, resumes from it
-    if it exists, and removes it at the end.
+    density matrix and in G(t). `builder` and `propagator` take an object or a name, and with no
+    `builder` the solver picks one for each task. With an mpi4py `comm`, all its ranks make the same
+    calls and get the whole result. `max_memory` is in bytes, for each rank. After `max_time`
+    seconds a solve gives its best result so far. A long solve writes the file `checkpoint` about
+    once a minute, resumes from it if it exists, and removes it at the end.
     """
 
     channel: ImpurityChannel = attrs.field(validator=by(checked_channel))
@@ -63,6 +65,9 @@ class Solver:
     comm: Any = attrs.field(kw_only=True, default=None, repr=False)
     max_memory: float | None = attrs.field(
         kw_only=True, default=None, validator=by(checks.optional(checks.size))
+    )
+    max_time: float | None = attrs.field(
+        kw_only=True, default=None, validator=by(checks.optional(checks.positive_or_inf))
     )
     checkpoint: PathLike | None = attrs.field(
         kw_only=True, default=None, validator=by(checks.optional(checks.path))
@@ -157,6 +162,7 @@ class Solver:
                 baths=baths,
                 tol=self.tol,
                 checkpoint=Checkpoint(self.checkpoint, identity, team),
+                deadline=Deadline(self.max_time, team),
                 memory_limit=self._memory_limit(len(baths)),
                 moments=samples or moments,
                 lattice=conserved_charges(moments, len(baths)),
@@ -165,7 +171,7 @@ class Solver:
                 experience=self._experience,
             )
             with memory.limited_to(problem.memory_limit):
-                outcome = refine(builder_for(problem, self.builder), problem, measurement)
+                outcome = refine_in_turn(builders_for(problem, self.builder), problem, measurement)
             if outcome.warning:
                 warnings.warn(outcome.warning, AccuracyWarning, stacklevel=3)
         problem.checkpoint.remove()

@@ -97,4 +97,4 @@ def test_kernels_compile_with_nvcc(tmp_path):
     subprocess.run(
         ["nvcc", "-ptx", "-Werror", "all-warnings", "kernels.cu"], cwd=tmp_path, check=True
     )
-    assert (tmp_path / "kernels.ptx").read_text().count(".entry") == 4
+    assert (tmp_path / "kernels.ptx").read_text().count(".entry") == 5

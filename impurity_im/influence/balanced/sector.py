@@ -170,9 +170,11 @@ class BalancedSector(Sector):
     def advance(
         self, vector: Vector, times: Array, probe: Probe, *, transposed: bool = False
     ) -> tuple[Vector, Array]:
+        self.problem.deadline.check()
         return self._exponential.advance(self.recurrence(transposed), vector, times, probe)
 
     def relax(self, vector: Vector) -> Vector:
+        self.problem.deadline.check()
         return self._exponential.filter(self.recurrence(), vector, self.period)
 
     def drive(self, vector: Vector, times: Array, drive: Drive) -> Array:
@@ -187,6 +189,7 @@ class BalancedSector(Sector):
         readings, now = [], 0.0
         for time in times:
             for duration, coefficients in drive.schedule(now, time, frequency, error_rate):
+                self.problem.deadline.check()
                 vector, _ = exponential.advance(member(coefficients), vector, np.array([duration]))
             readings.append(self.read(vector))
             now = time

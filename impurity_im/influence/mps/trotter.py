@@ -202,6 +202,7 @@ class TrotterSector(Sector):
         readings = [probe(vector)]
         with blas_threads(self._map.problem.team.threads if self.amplitudes > 5000 else 1):
             for n in range(steps):
+                self.problem.deadline.check()
                 vector = self._baths_step(
                     self._multiply(half_step(2 * n), vector, self), n, transposed
                 )

@@ -1,0 +1,1 @@
+"""The natural builder: equilibrium, counted from a non-interacting impurity with its bath."""

@@ -1,0 +1,77 @@
+"""A block of G and F, from the recurrences of its columns. All energies count from μ."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+
+from ...baths.kernel import Kernel
+from ...core.checks import Array
+from .lanczos import Fraction, Lanczos
+
+_MOST_STEPS = 6000
+
+
+@attrs.frozen(eq=False)
+class Block:
+    """Flavours that G mixes. `columns` has the added and the removed side of each.
+
+    Column k is that of the recurrences `columns[k]`, with its rows taken in `orders[k]`.
+    """
+
+    kernels: Sequence[Kernel | None]
+    mu: float
+    columns: Sequence[tuple[Lanczos, Lanczos]]
+    orders: Sequence[Sequence[int]]
+
+    @property
+    def recurrences(self) -> list[Lanczos]:
+        return list(dict.fromkeys(x for pair in self.columns for x in pair))
+
+    def fractions(self, shortened: Lanczos | None = None) -> list[list[Fraction]]:
+        return [
+            [x.fraction(x.steps - x.steps // 3 * (x is shortened)) for x in pair]
+            for pair in self.columns
+        ]
+
+    def matrices(self, columns: Sequence[Array]) -> Array:
+        """G and F, from each column's readings."""
+        size = len(self.kernels)
+        parts = [x.reshape(-1, 2, size)[..., o] for x, o in zip(columns, self.orders, strict=True)]
+        return np.stack(parts, axis=-1).swapaxes(0, 1)
+
+    def local(self, z: Array, shortened: Lanczos | None = None) -> Array:
+        """h + Σ, without the last steps of the `shortened` recurrence."""
+        fractions = self.fractions(shortened)
+        G, F = self.matrices([p(z) - m(-z.conj()).conj() for p, m in fractions])
+        return F @ np.linalg.inv(G)
+
+    def static(self) -> Array:
+        """h + Σ at infinity."""
+        first = [
+            p.readings[:1].sum(axis=0) + m.readings[:1].sum(axis=0).conj()
+            for p, m in self.fractions()
+        ]
+        G, F = self.matrices(first)[:, 0]
+        static = F @ la.inv(G)
+        return (static + static.conj().T) / 2
+
+    def delta(self, z: Array) -> Array:
+        """The diagonal of Δ."""
+        return np.column_stack(
+            [0 * z if k is None else k.hybridization(z + self.mu) for k in self.kernels]
+        )
+
+    def greens(self, z: Array, local: Array) -> Array:
+        return np.linalg.inv(
+            (z[:, None] - self.delta(z))[..., None] * np.eye(len(self.kernels)) - local
+        )
+
+    def lengthen(self, chosen: Sequence[Lanczos] | None = None) -> bool:
+        """Take more steps in the `chosen` recurrences, or in all, and say if there were any."""
+        chosen = self.recurrences if chosen is None else chosen
+        unfinished = [x for x in chosen if not x.is_complete and x.steps < _MOST_STEPS]
+        for recurrence in unfinished:
+            recurrence.extend(max(recurrence.steps // 4, 32))
+        return bool(unfinished)

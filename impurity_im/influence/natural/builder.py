@@ -1,0 +1,112 @@
+"""The natural builder and its influence."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+
+from ...baths.base import Bath, fermi_parameters
+from ...baths.kernel import fit_kernel
+from ...channels.base import Lindbladian
+from ...channels.operators import charges_of
+from ...core import checks
+from ...core.checks import by
+from ...core.errors import InputError
+from ...core.storage import describe
+from ...runtime.parallel import blas_threads
+from ..builder import Influence, InfluenceBuilder, require_bath
+from ..maps import Maps
+from ..problem import Problem, Task
+from .complete import CompleteMap, is_small
+from .ladder import climb
+from .model import Model
+from .star import Star, star_of
+
+_FIT_TOLERANCE = 1e-7
+
+
+@attrs.frozen
+class NaturalBuilder(InfluenceBuilder):
+    """Equilibrium with many orbitals, counted from a non-interacting impurity with its bath.
+
+    A state is kept if its second-order energy is at least `cut` times the width that the bath
+    gives a level. With no `cut`, a solver lowers it until its `tol` is met.
+    """
+
+    tasks = frozenset({Task.STEADY_STATE, Task.GREENS_FUNCTION})
+
+    cut: float | None = attrs.field(default=None, validator=by(checks.optional(checks.fraction)))
+
+    def build(self, bath: Bath) -> "NaturalInfluence":
+        _refuse(_unlike_baths([require_bath(bath)]))
+        with blas_threads(1):
+            kernel = fit_kernel(bath, _FIT_TOLERANCE)
+            return NaturalInfluence(kernel, describe(bath), self.cut, star_of(bath, kernel.rate))
+
+    def maps(self, problem: Problem) -> Maps:
+        _refuse(obstacle(problem.moments[0], problem.baths))
+        influences = self.influences(problem)
+        given = [x for x in influences if x is not None]
+        if not all(isinstance(x, NaturalInfluence) for x in given):
+            yield from InfluenceBuilder.maps(self, problem)
+            return
+        beta, mu = _fermi_functions(given).pop()
+        kernels, stars = [x and x.kernel for x in influences], [x and x.star for x in influences]
+        model = Model.of(problem.moments[0], kernels, stars, beta, mu, problem.lattice)
+        if self.cut is None and is_small(model):
+            yield CompleteMap(problem, model)
+        else:
+            yield from climb(problem, model, self.cut)
+
+
+@attrs.frozen(eq=False, repr=False)
+class NaturalInfluence(Influence):
+    """Keeps the bath as many levels, so that it can be compressed anew for any channel."""
+
+    stored_as = "natural-influence"
+    cut: float | None
+    star: Star
+
+    def __repr__(self) -> str:
+        return f"NaturalInfluence(levels={len(self.star.energies)}, cut={self.cut})"
+
+    def builder(self) -> InfluenceBuilder:
+        return NaturalBuilder(self.cut)
+
+
+def _fermi_functions(baths: Sequence[Any]) -> set[tuple[float, float]]:
+    pairs = set()
+    for bath in baths:
+        if isinstance(bath, Influence):
+            pairs |= set(zip(bath.kernel.beta.tolist(), bath.kernel.mu.tolist(), strict=True))
+        elif bath is not None:
+            pairs |= {fermi_parameters(lead) for lead in bath.leads}
+    return pairs
+
+
+def _unlike_baths(baths: Sequence[Any]) -> str | None:
+    pairs = _fermi_functions(baths)
+    if any(math.isnan(beta) for beta, _ in pairs):
+        return "a bath has an occupation table"
+    return f"the baths have (beta, mu) = {sorted(pairs)}" if len(pairs) != 1 else None
+
+
+def obstacle(moment: Lindbladian, baths: Sequence[Any]) -> str | None:
+    """Why this model is not in equilibrium, if it is not."""
+    if not moment.is_closed:
+        return "the channel has jumps"
+    if reason := _unlike_baths(baths):
+        return reason
+    mu = _fermi_functions(baths).pop()[1]
+    if mu and any(map(sum, charges_of(moment.hamiltonian, len(baths)))):
+        return f"the channel's pairing terms drive a current at mu = {mu:g}"
+    return None
+
+
+def _refuse(reason: str | None) -> None:
+    if reason:
+        raise InputError(
+            f"NaturalBuilder is for equilibrium, with one beta and one mu, but {reason}. "
+            "Use BalancedBuilder."
+        )

@@ -1,0 +1,122 @@
+"""A few discrete levels, for which keeping every state is cheaper than choosing among them."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from ...channels.operators import c, c_dag, n, sparse_matrix
+from ...core.checks import Array
+from ...numerics.exponentials import ExponentialSum
+from ...runtime import memory
+from ..maps import GibbsMap, Spectrum, Truncation
+from ..problem import Problem
+from .model import Model
+
+MOST_SITES = 12  # flavours and levels together
+_MOST_LINES = 4000  # beyond which neighbours are merged
+_HORIZON = 30.0  # in units of the inverse rate, for merged lines
+
+
+def is_small(model: Model) -> bool:
+    sites = model.flavours + sum(len(star.energies) for star in model.stars)
+    return model.is_discrete and sites <= MOST_SITES
+
+
+class CompleteMap(GibbsMap):
+    def __init__(self, problem: Problem, model: Model) -> None:
+        super().__init__(problem, model.kernels, Truncation(0.0), "natural", {"cut": 0.0})
+        self.beta, self.mu, self._model = model.beta, model.mu, model
+        h, self._sites = model.hamiltonian, model.flavours
+        for a, star in enumerate(model.stars):
+            for energy, weight in zip(star.energies, star.weights, strict=True):
+                k, self._sites = self._sites, self._sites + 1
+                h += energy * n(k) + math.sqrt(weight) * (c_dag(a) * c(k) + c_dag(k) * c(a))
+        self._matrix = sparse_matrix(h, self._sites)
+        count, self._sector = connected_components(abs(self._matrix))
+        self._members = [np.flatnonzero(self._sector == k) for k in range(count)]
+        size = sum(len(own) ** 2 for own in self._members) + 8 * model.flavours * self.amplitudes**2
+        memory.require(16 * size, problem.memory_limit, "Diagonalisation", "Raise max_memory.")
+
+    @property
+    def amplitudes(self) -> int:
+        return max(map(len, self._members))
+
+    @functools.cached_property
+    def _sectors(self) -> list[tuple[Array, Array, Array]]:
+        """Each one's energies, eigenvectors and Gibbs weights."""
+        matrix = self._matrix if self._matrix.data.imag.any() else self._matrix.real
+        found = self.problem.team.spread(
+            lambda own: la.eigh(matrix[own][:, own].toarray(), driver="evd"), self._members
+        )
+        every = np.concatenate([energies for energies, _ in found])
+
+        def weights(energies: Array) -> Array:
+            excess = energies - every.min()
+            if self.beta == math.inf:
+                return 1.0 * (excess <= 1e-11 * np.ptp(every))
+            return np.exp(-self.beta * excess)
+
+        return [(e, u, weights(e) / weights(every).sum()) for e, u in found]
+
+    def density_matrix(self) -> tuple[Array, float]:
+        rest = 2 ** (self._sites - self._model.flavours)
+        rho = np.zeros((2**self._model.flavours,) * 2, complex)
+        for own, (_, vectors, weights) in zip(self._members, self._sectors, strict=True):
+            i, j = np.nonzero(own[:, None] % rest == own % rest)
+            held = weights > 1e-17
+            whole = (vectors[:, held] * weights[held]) @ vectors[:, held].conj().T
+            np.add.at(rho, (own[i] // rest, own[j] // rest), whole[i, j])
+        return rho, 1e-11
+
+    def _lines(self, family: list[int]) -> Iterator[tuple[Array, Array]]:
+        """Poles, and for each the roots of its weight in d and in [d, H] for these flavours."""
+        h = self._model.hamiltonian
+        operators = [c(a) for a in family] + [c(a) * h - h * c(a) for a in family]
+        matrices = [sparse_matrix(x, self._sites) for x in operators]
+        linked = sum(map(abs, matrices[1:]), abs(matrices[0])).nonzero()
+        for k, l in sorted(set(zip(*(self._sector[x] for x in linked), strict=True))):
+            (before, u, p), (after, v, q) = self._sectors[k], self._sectors[l]
+            if len((pairs := np.nonzero(p[:, None] + q > 1e-15))[0]):
+                parts = [x[self._members[k]][:, self._members[l]] for x in matrices]
+                roots = np.array([(u.conj().T @ (x @ v))[pairs] for x in parts])
+                yield after[pairs[1]] - before[pairs[0]], roots * np.sqrt(p[pairs[0]] + q[pairs[1]])
+
+    def spectrum(self) -> Spectrum:
+        model, horizon, poles, parts = self._model, math.inf, [], []
+        fine = 1e-12 * model.scales(1.0, math.inf).high
+        for family in model.families:
+            lines, roots = (np.hstack(x) for x in zip(*self._lines(family), strict=True))
+            kept = abs(roots[: len(family)]).max(axis=0) > 1e-9
+            lines, roots = lines[kept], roots[:, kept]
+            points, shares = _shared_out(lines, fine, False)
+            if len(points) > _MOST_LINES:
+                horizon = _HORIZON / model.rate
+                # A line between two points is off by at most (spacing × time)² / 8.
+                spacing = math.sqrt(0.8 * max(self.accuracy, 1e-5)) / horizon
+                points, shares = _shared_out(lines, spacing, True)
+            blocks = np.array(
+                [[shares @ (x * y.conj()) for y in roots] for x in roots[: len(family)]]
+            )
+            blocks = blocks.reshape(len(family), 2, len(family), -1).transpose(3, 1, 0, 2)
+            parts.append(-1j * model.everywhere(family, blocks))
+            poles.append(points + model.mu - 10j * fine)
+        amplitudes = np.concatenate(parts)
+        amplitudes[:, 1] += model.mu * amplitudes[:, 0]
+        functions = ExponentialSum(np.concatenate(poles), amplitudes)
+        if horizon == math.inf:  # but for the lines' tiny width
+            return Spectrum(functions, 1e-7, 1e-7 / (20 * fine))
+        return Spectrum(functions, max(self.accuracy, 1e-5) / 10, horizon)
+
+
+def _shared_out(lines: Array, spacing: float, is_split: bool) -> tuple[Array, sp.csr_array]:
+    """The points of an even grid that take the lines' weight, and the share of each line."""
+    below = np.floor(lines / spacing) if is_split else np.rint(lines / spacing)
+    share, every = (lines / spacing - below) * is_split, np.arange(len(lines))
+    points, place = np.unique(np.r_[below, below + is_split], return_inverse=True)
+    entries = np.r_[1 - share, share], (place, np.r_[every, every])
+    return spacing * points, sp.csr_array(entries)

@@ -1,0 +1,154 @@
+"""The Gibbs state e^{−βH/2}, by imaginary time from β = 0, in frames that cool along with it.
+
+That makes it the Gibbs state whether or not the dynamics would ever reach it.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+
+from ...core.checks import Array
+from ...numerics.chebyshev import chebyshev_step
+from ...numerics.krylov import Vector
+from ...runtime import progress
+from .frames import Thermofield
+from .ground import State, reference_state
+from .matrix import Matrix
+from .operators import Generator, Local, stacked
+from .selection import Threshold, select
+from .tables import Group
+from .workshop import Workshop
+
+_FRAMES = 8  # for each factor of e in β
+_LEG = 1.5  # the factor in β between two selections
+
+
+class Path:
+    """The generator of the cooling at each β, interpolated between some frames."""
+
+    def __init__(
+        self, fields: Sequence[Thermofield], kinds: Array, local: Local, fastest: float
+    ) -> None:
+        self.fields, self.kinds, self.local = fields, kinds, local
+        self.beta = fields[0].beta
+        self.warm = min(0.5 / fastest, self.beta / 2)  # the steps are even up to here
+        self.first = min(1e-2 * self.warm, 1e-2 / fastest)
+        self._end = self._position(self.beta)
+        count = max(math.ceil(_FRAMES * self._end), 4)
+        self._nodes = np.linspace(self._position(self.first), self._end, count + 1)
+        self._hops = np.array(
+            [stacked([x.cooling(self.beta_at(s)) for x in fields]) for s in self._nodes]
+        )
+        self._least = 1e-7 * fastest
+        self.pattern = self._generator(abs(self._hops).max(axis=0) + 0j)
+
+    def _position(self, beta: float) -> float:
+        return math.asinh(beta / self.warm)
+
+    def beta_at(self, position: float) -> float:
+        return self.warm * math.sinh(position)
+
+    def legs(self, step: float) -> list[Array]:
+        """The β of each step, grouped by the selections between them."""
+        count = max(math.ceil(self._end / math.log(_LEG)), 3)
+        ends = np.linspace(self._nodes[0], self._end, count + 1)
+        ends = np.r_[ends[:-1], ends[-2:].mean(), ends[-1]]
+        return [
+            self.warm * np.sinh(np.linspace(a, b, math.ceil((b - a) / step) + 1))
+            for a, b in itertools.pairwise(ends)
+        ]
+
+    def _generator(self, hops: Array) -> Generator:
+        return Generator(self.kinds, hops, self.local, 4, least=self._least)
+
+    def at(self, beta: float) -> Generator:
+        position = (self._position(beta) - self._nodes[0]) / (self._nodes[1] - self._nodes[0])
+        first = int(np.clip(position - 1, 0, len(self._nodes) - 4))
+        x = position - first
+        weights = [math.prod((x - j) / (k - j) for j in range(4) if j != k) for k in range(4)]
+        return self._generator(np.tensordot(weights, self._hops[first : first + 4], 1))
+
+
+def cool(
+    shop: Workshop, path: Path, group: Group, threshold: Threshold, step: float
+) -> tuple[State, State]:
+    """The state at the path's β, and the one at about half of it."""
+    filled = [path.fields[kind].filled(path.first) for kind in path.kinds]
+    state = reference_state(filled, group, 1e-3 * threshold.energy / threshold.unit)
+    atom = attrs.evolve(path.pattern, hops=0 * path.pattern.hops).diagonal(state.states)
+    state = State(state.states, state.vector * np.exp(-path.first * (atom - atom.mean()) / 4))
+    legs, history = path.legs(step), []
+    for k, betas in enumerate(legs):
+        progress.tick("Cooling", k, len(legs))
+        generator = path.at(betas[-1])
+        if k == 0:
+            state = attrs.evolve(state, energy=generator.diagonal(state.states).real.mean())
+        # What is dropped early has little time to matter.
+        looser = attrs.evolve(
+            threshold.times(min(path.beta / betas[-1], 10.0)),
+            unit=threshold.unit + 4 / betas[-1],
+            softness=threshold.softness + 4 / betas[-1],
+        )
+        vector = state.vector / np.sqrt(state.states.counts @ abs(state.vector) ** 2)
+        states = select(shop, state.states, generator, vector[:, None], state.energy, looser).states
+        shop.require(states, 8)
+        history.append(state)
+        state = _evolve(shop, path, State(states, states.taken(state.states, vector)), betas)
+    return state, history[-2]
+
+
+def _evolve(shop: Workshop, path: Path, start: State, betas: Array) -> State:
+    states = start.states
+    matrix = Matrix(shop, states, path.pattern)
+    space, vector = matrix.space, matrix.own(start.vector)
+
+    def parts(beta: float) -> tuple[Array, Vector, float]:
+        generator = path.at(beta)
+        levels = generator.diagonal(states).real
+        return generator.values(), matrix.own(levels), float(levels.max())
+
+    def inner(x: Vector, y: Vector) -> float:
+        return float(space.collect(space.xp.vdot(x * matrix.counts, y).reshape(1))[0].real)
+
+    before, lowest = parts(betas[0]), math.inf
+    for beta, following in itertools.pairwise(betas):
+        after = parts(following)
+        vector = vector / math.sqrt(inner(vector, vector))
+        image = matrix.product(*before[:2])(vector)
+        energy = inner(vector, image)
+        # The diagonal's own drift would change the norm faster than a step can follow.
+        drift = inner(vector, (after[1] - before[1]) * vector)
+        lowest = min(lowest, energy)
+        slope = _slope(matrix, before, after, energy, drift)
+        radius = 1.2 * (max(before[2], after[2]) - lowest) + _reach(path, beta)
+        vector = chebyshev_step(
+            slope, vector, energy * vector - image, (following - beta) / 4, radius
+        )
+        before = after
+    vector = vector / math.sqrt(inner(vector, vector))
+    return State(states, matrix.whole(vector), energy + drift)
+
+
+def _reach(path: Path, beta: float) -> float:
+    """How far the off-diagonal entries can carry an eigenvalue past the diagonal."""
+    hops = path.at(beta).hops * (1 - np.eye(path.pattern.hops.shape[1]))
+    norms = np.sqrt((abs(hops[:, :4]) ** 2).sum(axis=(1, 2)))
+    return float(norms[path.kinds].sum() + np.sqrt(2 * (abs(path.local.values) ** 2).sum()))
+
+
+def _slope(
+    matrix: Matrix,
+    before: tuple[Array, Vector, float],
+    after: tuple[Array, Vector, float],
+    energy: float,
+    drift: float,
+) -> Callable[[float, Vector], Vector]:
+    start, change = energy - before[1], drift + before[1] - after[1]
+
+    def slope(x: float, vector: Vector) -> Vector:
+        return matrix.product((x - 1) * before[0] - x * after[0], start + x * change)(vector)
+
+    return slope

@@ -1,0 +1,188 @@
+"""One model with one reference, solved at any cut. Each cut starts from the last one's states."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ...core.checks import Array
+from ...numerics.exponentials import ExponentialSum
+from ...runtime import progress
+from .block import Block
+from .charged import Dynamics, Side
+from .cooling import Path, cool
+from .density import density_matrix
+from .dyson import by_dyson
+from .frames import Frames, Thermofield, ground_frames
+from .ground import State, ground_state, lowest, reference_state
+from .lanczos import Lanczos
+from .lines import by_lines
+from .model import Guess, Model
+from .operators import Generator, Local, stacked
+from .rotation import in_dynamic_modes
+from .selection import Threshold
+from .states import States
+from .workshop import Workshop
+
+_COARSEST = 1e-3  # the cut at which the search for the ground state begins
+# The state is far cheaper than G, so it is kept to this share of the threshold.
+_GROUND_SHARE, _GIBBS_SHARE = 0.1, 0.03
+
+
+@attrs.define(eq=False)
+class Kept:
+    """The rows that one `cut` has kept: the ground state's, and those of each sector of G.
+
+    They are all that a later solve needs, so they also serve checkpoints and DMFT loops.
+    """
+
+    cut: float = _COARSEST
+    ground: Array | None = None
+    charged: dict[str, Array] = attrs.field(factory=dict)
+
+    def values(self) -> dict[str, Any]:
+        return {"cut": self.cut, "ground": self.ground, "charged": dict(self.charged)}
+
+
+class Engine:
+    """At `beta` = inf it finds the ground state, and otherwise it cools to the Gibbs state.
+
+    Unless the dynamics `decays`, G is good at imaginary frequencies only. Rounding differs between
+    machines, so each frame is made on one rank, and sent to the others.
+    """
+
+    def __init__(
+        self, shop: Workshop, model: Model, guess: Guess, beta: float, decays: bool = True
+    ) -> None:
+        self.shop, self.model, self.guess, self.beta = shop, model, guess, beta
+        self.scales = model.scales(float(guess.weights.min()), beta)
+        self.kept = Kept()
+        self.cooling_change = 0.0  # of ρ over the last factor of 2 in β, if that ends too soon
+        self._is_cold, self._decays = beta == math.inf, decays
+        self._state: State | None = None
+        self._references = shop.team.on_first(lambda: guess.references(model, beta, self.scales))
+
+    @functools.cached_property
+    def _fields(self) -> list[Thermofield]:
+        return self.shop.team.spread(
+            lambda reference: Thermofield(reference, self.scales, self.beta), self._references
+        )
+
+    @functools.cached_property
+    def _frames(self) -> list[Frames]:
+        team = self.shop.team
+        if self._is_cold:
+            return team.spread(
+                lambda reference: ground_frames(reference, self.scales, self._decays),
+                self._references,
+            )
+        return team.spread(Thermofield.frames, self._fields)
+
+    def _generator(self, hops: list[Array], on_bra: int) -> Generator:
+        local = Local.of(self.model.hamiltonian, self.model.flavours, on_bra)
+        core, least = 2 if self._is_cold else 4, 1e-8 * self.scales.low
+        return Generator(self.model.kinds, stacked(hops), local, core, least=least)
+
+    @functools.cached_property
+    def _hamiltonian(self) -> Generator:
+        return self._generator([x.hops for x in self._frames], 0)
+
+    @functools.cached_property
+    def _dynamics(self) -> Generator:
+        return self._generator([x.dynamics for x in self._frames], 0 if self._is_cold else -1)
+
+    @functools.cached_property
+    def _path(self) -> Path:
+        model, fields = self.model, self._fields
+        local = Local.of(model.hamiltonian, model.flavours, 1)
+        return self.shop.team.on_first(lambda: Path(fields, model.kinds, local, self.scales.high))
+
+    @property
+    def amplitudes(self) -> int:
+        """Of the largest sector so far, after symmetries."""
+        own = 0 if self._state is None else len(self._state.states)
+        return max([own, *map(len, self.kept.charged.values())])
+
+    def state(self, cut: float) -> State:
+        """In the real modes."""
+        if self._state is None or cut != self.kept.cut:
+            self._state = self._ground(cut) if self._is_cold else self._cooled(cut)
+            self.kept.cut = cut
+            self.kept.ground = self._state.states.rows if self._is_cold else None
+        return self._state
+
+    def _ground(self, cut: float) -> State:
+        shop, model, hamiltonian, state = self.shop, self.model, self._hamiltonian, self._state
+
+        def threshold(cut: float) -> Threshold:
+            return model.threshold(_GROUND_SHARE * cut, self.scales)
+
+        if state is None:
+            filled = [self._frames[kind].filled for kind in model.kinds]
+            start = reference_state(filled, model.group, 1e-20)
+            levels = hamiltonian.diagonal(start.states).real
+            vector = start.vector * np.exp((levels.min() - levels) / self.scales.high)
+            states = start.states
+            if self.kept.ground is not None:  # another solve's modes may differ in sign
+                states = states + States.listed(self.kept.ground, model.group)
+            start = State(states, states.taken(start.states, vector))
+            state = lowest(shop, hamiltonian, start, threshold(self.kept.cut))
+        steps = max(math.ceil(math.log(self.kept.cut / cut, 3.2)), 1)
+        for step in [*np.geomspace(self.kept.cut, cut, steps + 1)[1:], cut]:
+            state = ground_state(shop, hamiltonian, state, threshold(step))
+        return state
+
+    def _cooled(self, cut: float) -> State:
+        model, step = self.model, min(2.2 * cut**0.2, 0.25)  # its error stays below the cut's
+        threshold = model.threshold(_GIBBS_SHARE * cut, self.scales)
+        state, warmer = cool(self.shop, self._path, model.group, threshold, step)
+        if self.beta < model.beta:
+            now, before = (
+                density_matrix(x, model.flavours, model.lattice) for x in (state, warmer)
+            )
+            self.cooling_change = float(abs(now - before).max())
+        return state
+
+    def blocks(self, cut: float) -> Iterator[tuple[list[int], Block]]:
+        """The blocks of G that no symmetry gives from an earlier one, each with its flavours."""
+        model, threshold = self.model, self.model.threshold(cut, self.scales)
+        overlap = stacked([x.overlap for x in self._frames])
+        neutral = in_dynamic_modes(self.shop, self.state(cut), self._dynamics, overlap, threshold)
+        edge = model.rate if self._decays and not model.is_discrete else 0.0
+        dynamics = Dynamics(
+            self.shop, model.hamiltonian, self._dynamics, threshold, self.scales, edge
+        ).counted_from(neutral)
+
+        def side(a: int, adds: bool) -> Lanczos:
+            name, partners = f"{'add' if adds else 'remove'} {a}", model.partners(a)
+            own = Side(dynamics, lowered, a, partners, adds)
+            recurrence, self.kept.charged[name] = own.solve(self.kept.charged.get(name))
+            return recurrence
+
+        for flavours in model.families:
+            progress.tick("Green's function, flavour", flavours[0], model.flavours)
+            lowered, firsts = neutral.lowered(flavours), [model.images[b][b] for b in flavours]
+            columns = {a: (side(a, True), side(a, False)) for a in set(firsts)}
+            orders = [[flavours.index(model.images[b][a]) for a in flavours] for b in flavours]
+            kernels = [model.kernels[a] for a in flavours]
+            yield flavours, Block(kernels, model.mu, [columns[a] for a in firsts], orders)
+            del columns
+
+    def greens(self, cut: float, horizon: float, accuracy: float) -> tuple[ExponentialSum, float]:
+        """G and G (h + Σ) of all flavours at absolute energies, and the error of their making."""
+        model, poles, parts, error = self.model, [], [], 0.0
+        for flavours, block in self.blocks(cut):
+            if model.is_discrete:
+                found, own = by_lines(block, self.scales, horizon, accuracy)
+            else:
+                found, own = by_dyson(block, self.scales, model.rate, accuracy)
+            del block
+            amplitudes = model.everywhere(flavours, found.amplitudes)
+            amplitudes[:, 1] += model.mu * amplitudes[:, 0]
+            poles.append(found.poles + model.mu)
+            parts.append(amplitudes)
+            error = max(error, own)
+        return ExponentialSum(np.concatenate(poles), np.concatenate(parts)), error

@@ -1,0 +1,82 @@
+"""The self-energy as a sum of poles below the real axis, from its values a little above it."""
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+
+from ...core.checks import Array
+from ...numerics.rational import aaa
+
+_MOST_POLES = 80
+
+
+@attrs.frozen(eq=False)
+class Samples:
+    """Matrices that vanish at infinity, at the points `z`, with the `weight` of an error at each.
+
+    In a Fermi liquid at T = 0, Im Σ and its slope vanish at ω = 0. The fit keeps that law.
+    """
+
+    z: Array
+    values: Array
+    weight: Array
+    is_fermi_liquid: bool
+
+    def fit(self, tolerance: float) -> tuple[float, Array, Array]:
+        """The weighted misfit, the poles and their residues."""
+        flat = self.values.reshape(len(self.z), -1)
+        best = float(abs(self.weight[:, None] * flat).max()), np.zeros(0, complex), self.values[:0]
+        if best[0] <= 1e-3 * tolerance:
+            return best
+        stalled = 0
+        for rational in aaa(self.z, flat, self.weight, _MOST_POLES):
+            if rational.residual > 3 * tolerance and len(rational.support) < _MOST_POLES // 2:
+                continue
+            found = self._tamed(rational.poles(), tolerance)
+            stalled = 0 if found[0] < 0.7 * best[0] else stalled + 1
+            if not stalled or found[0] <= tolerance:
+                best = found
+            if found[0] <= tolerance or stalled == 4:
+                break
+        return best
+
+    def _tamed(self, poles: Array, tolerance: float) -> tuple[float, Array, Array]:
+        """Far closer to the axis than the points, only a strong line is more than noise."""
+        z, poles = self.z, poles.real - 1j * abs(poles.imag)
+        found = self._with_poles(poles)
+        height, trace = np.interp(poles.real, z.real, z.imag), np.einsum("kii->k", found[2])
+        size = trace.real * np.interp(poles.real, z.real, self.weight) / height
+        is_line = (trace.real > 3 * abs(trace.imag)) & (size > 30 * tolerance)
+        # Z is read at ω = 0, so noise is kept further from there.
+        near = np.maximum((3 * z.imag[abs(z.real).argmin()]) ** 2 - poles.real**2, 0)
+        depth = np.maximum(0.7 * height, np.sqrt(near))
+        noise = (-poles.imag < depth) & ~is_line
+        return (
+            self._with_poles(np.where(noise, poles.real - 1j * depth, poles))
+            if noise.any()
+            else found
+        )
+
+    def _with_poles(self, poles: Array) -> tuple[float, Array, Array]:
+        """By least squares, for the Hermitian and the anti-Hermitian part of each residue."""
+        weight, size = self.weight[:, None], self.values.shape[1:]
+        matrix, target = weight / (self.z[:, None] - poles), weight[..., None] * self.values
+        adjoint = target.conj().swapaxes(1, 2)
+        rows = [np.hstack([matrix.real, -matrix.imag]), np.hstack([matrix.imag, matrix.real])]
+        sides = [(target + adjoint) / 2, (target - adjoint) / 2j]
+        if self.is_fermi_liquid:
+            nearest = abs(self.z).argmin()
+            law = 30 * weight[nearest] * np.array([1 / poles, abs(self.z[nearest]) / poles**2])
+            rows.append(np.hstack([law.imag, law.real]))
+            sides.append(np.zeros((2, *size)))
+        system, wanted = np.vstack(rows), np.concatenate(sides).reshape(sum(map(len, rows)), -1)
+        scale = la.norm(system, axis=0)
+        parts = la.lstsq(
+            system / scale,
+            np.ascontiguousarray(wanted).view(float),
+            cond=1e-10,
+            lapack_driver="gelsy",
+        )[0]
+        parts = np.ascontiguousarray(parts / scale[:, None]).view(complex).reshape(2, -1, *size)
+        residues = parts[0] + 1j * parts[1]
+        return float(abs(np.tensordot(matrix, residues, 1) - target).max()), poles, residues

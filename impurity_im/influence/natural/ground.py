@@ -1,0 +1,95 @@
+"""The reference as a many-body state, and the ground state next to it."""
+
+import itertools
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+
+from ...core.checks import Array
+from ...core.errors import Unstable
+from ...numerics.krylov import Vector
+from .matrix import Matrix
+from .operators import Generator
+from .selection import Threshold, select
+from .states import States, sea
+from .tables import Group
+from .workshop import Workshop
+
+VECTORS = 16  # of Davidson's method
+_MOST_STEPS = 2000
+
+
+@attrs.frozen(eq=False)
+class State:
+    """A unit vector in the real modes, with its energy."""
+
+    states: States
+    vector: Array
+    energy: float = 0.0
+
+
+def reference_state(filled: Sequence[Array], group: Group, least: float) -> State:
+    """From each flavour's filled core orbitals. Weights below `least` are dropped."""
+    core = filled[0].shape[1]
+    choices = list(itertools.combinations(range(core), core // 2))
+    words = sea(core) | np.array([sum(1 << k for k in choice) for choice in choices], np.uint64)
+    rows, vector = np.zeros((1, 0), np.uint64), np.ones(1)
+    for orbitals in filled:
+        own = np.array([la.det(orbitals[:, choice]) for choice in choices])
+        own *= np.sign(own[abs(own).argmax()])
+        i, j = np.nonzero(np.outer(vector, own) ** 2 >= least)
+        rows, vector = np.column_stack([rows[i], words[j]]), vector[i] * own[j]
+    if len(filled) % 2:
+        rows = np.column_stack([rows, np.full(len(rows), sea(core))])
+    states, every = States.of(rows, group), States.listed(rows, group)
+    stored = np.zeros(len(states) + 1, complex)
+    stored[states.places(every.keys)] = vector * every.signs
+    return State(states, stored[:-1] / np.sqrt(states.counts @ abs(stored[:-1]) ** 2))
+
+
+def ground_state(shop: Workshop, generator: Generator, start: State, threshold: Threshold) -> State:
+    """Select from `start`, and find the lowest state on those."""
+    chosen = select(shop, start.states, generator, start.vector[:, None], start.energy, threshold)
+    return lowest(shop, generator, State(chosen.states, chosen.guess), threshold)
+
+
+def lowest(shop: Workshop, generator: Generator, start: State, threshold: Threshold) -> State:
+    """By Davidson's method, until the residual is worth far less than the dropped states."""
+    states = start.states
+    shop.require(states, 2 * VECTORS)
+    matrix, levels = Matrix(shop, states, generator), generator.diagonal(states).real
+    space, xp = matrix.space, matrix.space.xp
+    times = matrix.product(generator.values(), matrix.own(levels))
+    root = matrix.own(np.sqrt(states.counts))
+    new: Vector = matrix.own(start.vector) * root
+    basis, images = (xp.zeros((VECTORS, len(new)), complex) for _ in range(2))
+    small, k = np.zeros((VECTORS, VECTORS), complex), 0
+    tolerance = 0.3 * threshold.softness * np.sqrt(threshold.energy / threshold.unit)
+    for step in range(_MOST_STEPS):
+        for _ in range(2 if k else 0):
+            new -= xp.asarray(space.collect(basis[:k] @ new.conj()).conj()) @ basis[:k]
+        basis[k] = new / space.norm(new)
+        images[k] = times(basis[k] / root) * root
+        small[k, : k + 1] = space.collect(basis[: k + 1] @ images[k].conj())
+        k += 1
+        energies, ritz = np.linalg.eigh(small[:k, :k])
+        weights = xp.asarray(np.ascontiguousarray(ritz[:, 0]))
+        vector = weights @ basis[:k]
+        residual = weights @ images[:k] - float(energies[0]) * vector
+        if space.norm(residual) <= max(tolerance, 1e-12 * abs(levels).max()):
+            found = matrix.whole(vector / root)
+            found /= np.sign(found[abs(found).argmax()])
+            return State(
+                states, found.real + 0j if generator.is_real else found, float(energies[0])
+            )
+        if step % VECTORS == 0:
+            shop.deadline.check()
+            inverse_gaps = matrix.own(1 / (abs(levels - energies[0]) + threshold.unit))
+        new = residual * inverse_gaps
+        if k == VECTORS:
+            k, lowest_few = 4, xp.asarray(np.ascontiguousarray(ritz[:, :4].T))
+            basis[:k], images[:k] = lowest_few @ basis, lowest_few @ images
+            small[:k, :k] = np.diag(energies[:k])
+    raise Unstable("The search for the ground state stalls.")

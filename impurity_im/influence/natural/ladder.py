@@ -1,0 +1,127 @@
+"""The natural builder's maps, at falling cuts."""
+
+import math
+
+import attrs
+import numpy as np
+
+from ...core.checks import Array
+from ..maps import GibbsMap, Maps, Spectrum, Truncation
+from ..problem import Problem
+from .density import density_matrix, occupations
+from .engine import Engine, Kept
+from .model import Guess, Model
+from .search import Plan, atomic_guess, search_cold, search_warm
+from .workshop import Workshop
+
+_FIRST_CUT, _FINEST_CUT = 3e-5, 1e-20
+_CUT_SCALE = 100.0  # the error would be of order 1 at the inverse of this
+_SMALL = 2000  # amplitudes, below which the cut falls faster
+_HORIZON = 10.0  # in units of the inverse rate
+_COLDEST = 200.0  # the same, for the first β of a model that is colder than that
+_THERMAL_SHARE = 0.6  # of tol, which the ground state may cost in place of the Gibbs state
+_STAGE = "kept states"
+
+
+class NaturalMap(GibbsMap):
+    """`accuracy` is about the error that this cut is expected to have."""
+
+    has_floor = False
+
+    def __init__(
+        self,
+        problem: Problem,
+        engine: Engine,
+        cut: float,
+        truncation: Truncation,
+        accuracy: float,
+        thermal_error: float,
+    ) -> None:
+        model, settings = engine.model, {"cut": cut, "beta": engine.beta}
+        super().__init__(problem, model.kernels, truncation, "natural", settings)
+        self.beta, self.mu, self.accuracy = model.beta, model.mu, accuracy
+        self.fingerprint = np.r_[cut, engine.guess.fillings, engine.guess.weights].round(4)
+        self._engine, self._cut, self._thermal_error = engine, cut, thermal_error
+
+    @property
+    def amplitudes(self) -> int:
+        return self._engine.amplitudes
+
+    def density_matrix(self) -> tuple[Array, float]:
+        engine, model, checkpoint = self._engine, self._engine.model, self.problem.checkpoint
+        if (stored := checkpoint.recall(_STAGE)) and not engine.amplitudes:
+            engine.kept = Kept(**stored)
+        checkpoint.keep(_STAGE, engine.kept.values)
+        rho = density_matrix(engine.state(self._cut), model.flavours, model.lattice)
+        return rho, self._thermal_error + 3 * engine.cooling_change
+
+    def spectrum(self) -> Spectrum:
+        model = self._engine.model
+        horizon = _HORIZON / model.rate
+        functions, error = self._engine.greens(self._cut, horizon, self.accuracy)
+        poles = (functions.poles - model.mu) / model.rate
+        # A Kondo peak is as wide as it is far from μ. A bound state is not.
+        sharp = -poles.imag < np.minimum(0.02, 0.1 * abs(poles.real) + 1e-5)
+        lasting = float(abs(functions.amplitudes[sharp, 0].sum(axis=0)).max())
+        if not model.is_discrete:  # the phase of a weak line matters only much later
+            horizon *= max(0.1 / lasting, 1) if lasting > self.problem.tol / 10 else math.inf
+        return Spectrum(functions, error, horizon)
+
+
+@attrs.define(eq=False)
+class Start:
+    """What a solve leaves for the next one on a like model: its last cuts, and their starts."""
+
+    layout: tuple[object, ...]
+    fillings: Array
+    tol: float
+    cuts: list[tuple[float, Kept]] = attrs.field(factory=list)
+
+
+def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
+    shop = Workshop(problem.team, problem.kernels(), problem.memory_limit, problem.deadline)
+    tol = problem.tol if fixed_cut is None else 3 * fixed_cut**0.4
+    engine, thermal_error = _first_engine(shop, model, problem, tol)
+    cut, expected = (fixed_cut, tol) if fixed_cut else (_FIRST_CUT, max(tol, 0.03))
+    group = model.group.salts.tolist(), model.group.flips
+    layout = engine.beta == math.inf, model.kinds.tolist(), model.lattice, group
+    earlier, start = problem.experience.natural, Start(layout, engine.guess.fillings, tol)
+    if earlier and earlier.layout == layout and earlier.cuts and not fixed_cut:
+        cut, kept = earlier.cuts[0]
+        engine.kept = Kept(**kept.values())
+        cut = min(cut * max(tol / earlier.tol, 1) ** 2, _FIRST_CUT)
+        expected = expected if cut == _FIRST_CUT else min(expected, 4 * max(tol, earlier.tol))
+    failures, change = 0, 0.0
+    while cut >= _FINEST_CUT and failures < 3:
+        truncation = Truncation(None if fixed_cut else min(_CUT_SCALE * cut, 0.5))
+        linear_map = NaturalMap(problem, engine, cut, truncation, expected, thermal_error)
+        start.cuts = [*start.cuts, (cut, Kept(**engine.kept.values()))][-3:]
+        problem.experience.natural = start
+        verdict = yield linear_map
+        if fixed_cut:
+            return
+        failures += verdict.failed
+        if engine.kept.cut == cut and engine.amplitudes:  # not so if it came from a checkpoint
+            start.fillings = occupations(engine.state(cut), model.flavours)[model.distinct]
+        expected = max(tol, min(verdict.truncation / 3, expected / 1.3))
+        cut /= 10 if verdict.amplitudes < _SMALL else math.sqrt(10)
+        # Truncation splits a degenerate state too, but by another amount at each cut.
+        change, before = engine.cooling_change, change
+        if 3 * change > tol / 10 and abs(change - before) < 0.2 * change:
+            engine = Engine(shop, model, engine.guess, min(5 * engine.beta, model.beta))
+
+
+def _first_engine(
+    shop: Workshop, model: Model, problem: Problem, tol: float
+) -> tuple[Engine, float]:
+    """On the ground state if that will do, with the error that this leaves."""
+    plan, earlier = Plan(atomic_guess(model)), problem.experience.natural
+    if earlier and earlier.fillings.shape == plan.guess.fillings.shape:
+        plan = Plan(Guess(earlier.fillings, plan.guess.weights))
+    if model.is_metal and model.beta * model.rate > 3:
+        plan = search_cold(shop, model, plan.guess)
+    if plan.thermal_error <= _THERMAL_SHARE * tol:
+        return Engine(shop, model, plan.guess, math.inf), plan.thermal_error
+    hottest = 1e-5 / model.scales(1.0, math.inf).high
+    beta = max(min(model.beta, _COLDEST / model.rate), hottest)
+    return search_warm(shop, model, plan.guess, beta), 0.0

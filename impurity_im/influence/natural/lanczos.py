@@ -1,0 +1,142 @@
+"""A resolvent on the kept states, by Lanczos's recurrence with the transpose."""
+
+import math
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+
+from ...core.checks import Array
+from ...core.errors import Unstable
+from ...numerics.krylov import Vector
+from .matrix import Matrix
+from .operators import Generator
+from .states import States
+from .workshop import Workshop
+
+
+@attrs.frozen(eq=False)
+class Fraction:
+    """readings · (z − T)⁻¹ e₀, for a symmetric tridiagonal T."""
+
+    diagonal: Array
+    beside: Array
+    readings: Array  # (steps, outputs)
+
+    def __call__(self, z: Array) -> Array:
+        ratios = np.empty((len(self.diagonal), len(z)), complex)
+        tail = np.zeros(len(z), complex)
+        for k in range(len(ratios) - 1, -1, -1):
+            coupling = self.beside[k - 1] if k else 1
+            ratios[k] = coupling / (z - self.diagonal[k] - tail)
+            tail = coupling * ratios[k]
+        return np.cumprod(ratios, axis=0).T @ self.readings
+
+    def lines(self) -> tuple[Array, Array]:
+        """The poles and their residues, if the Hamiltonian is Hermitian."""
+        if not len(self.diagonal):
+            return np.zeros(0), self.readings
+        poles, vectors = la.eigh_tridiagonal(self.diagonal.real, self.beside.real)
+        return poles, vectors[0, :, None] * (vectors.T @ self.readings)
+
+
+class Lanczos:
+    """From a `right` and a `left` vector. If H is symmetric, the two are the same throughout.
+
+    `damping` adds to the diagonal's decay. The first `kept` vectors serve for `responses`.
+    """
+
+    def __init__(
+        self,
+        shop: Workshop,
+        states: States,
+        generator: Generator,
+        damping: Array,
+        starts: tuple[Array, Array],
+        readers: Array,
+        kept: int = 0,
+    ) -> None:
+        shop.require(states, kept + len(readers) + 10)
+        self._matrix = matrix = Matrix(shop, states, generator)
+        self._deadline = shop.deadline
+        levels = generator.diagonal(states) - 1j * damping
+        tables = [generator.values()]
+        if not generator.is_real:
+            tables.append(generator.values(outward=True))
+        self._products = [matrix.product(table, matrix.own(levels)) for table in tables]
+        self._readers = matrix.own(readers * states.counts)
+        self._new = [matrix.own(x) for x in starts[: len(tables)]]
+        self._old: list[Vector] = [0 * x for x in self._new]
+        self._diagonal: list[complex] = []
+        self._beside: list[complex] = []
+        self._readings: list[Array] = []
+        self._basis = matrix.space.xp.empty((kept, len(self._new[0])), complex)
+        self._size = abs(levels).max(initial=0) + abs(tables[0]).max()
+        self._next = self._norm()
+
+    @property
+    def steps(self) -> int:
+        return len(self._diagonal)
+
+    def steps_for(self, height: float) -> int:
+        """The fewest steps that can resolve this energy at the edge of the spectrum."""
+        return math.ceil(2 * math.sqrt(self._size / height))
+
+    @property
+    def is_complete(self) -> bool:
+        return abs(self._next) <= (1e-9 * self._size if self._beside else 1e-12)
+
+    def _inner(self, left: Vector, right: Vector) -> complex:
+        return complex(self._matrix.space.collect((left @ right).reshape(1))[0])
+
+    def _norm(self) -> complex:
+        self._weighted = self._new[-1] * self._matrix.counts
+        if not np.isfinite(norm := complex(np.sqrt(self._inner(self._weighted, self._new[0])))):
+            raise Unstable("Lanczos's recurrence for the Green's function has broken down.")
+        return norm
+
+    def extend(self, steps: int) -> None:
+        for step in range(steps):
+            if self.is_complete:
+                return
+            if step % 16 == 0:
+                self._deadline.check()
+            norm, vectors = self._next, self._new
+            for vector in vectors:
+                vector *= 1 / norm
+            if self.steps < len(self._basis):
+                self._basis[self.steps] = vectors[0]
+            self._beside.append(norm)
+            self._readings.append(self._matrix.space.collect(self._readers @ vectors[0]))
+            self._new = [times(x) for times, x in zip(self._products, vectors, strict=True)]
+            self._diagonal.append(self._inner(self._weighted, self._new[0]) / norm)
+            for new, now, old in zip(self._new, vectors, self._old, strict=True):
+                old *= norm
+                old += self._diagonal[-1] * now
+                new -= old
+            self._old, self._next = vectors, self._norm()
+
+    def fraction(self, steps: int | None = None) -> Fraction:
+        readings = np.array(self._readings).reshape(self.steps, len(self._readers))[:steps]
+        scale = self._beside[0] if self._beside else 0
+        diagonal, beside = np.array(self._diagonal[:steps]), np.array(self._beside[1:steps])
+        return Fraction(diagonal, beside, scale * readings)
+
+    def responses(self, z: Array) -> Array:
+        """(z − H)⁻¹ right, as columns. Least residuals keep a chance pole from blowing them up."""
+        steps, matrix = self.steps, self._matrix
+        beside = np.r_[self._beside[1:], self._next]
+        T = np.zeros((steps + 1, steps), complex)
+        T[:-1] = np.diag(self._diagonal) + np.diag(beside[:-1], 1)
+        T[1:] += np.diag(beside)
+        one, start = np.eye(steps + 1, steps), self._beside[0] * np.eye(steps + 1)[0]
+        # The transpose makes the vectors unit ones, but their true lengths vary widely.
+        space, root = matrix.space, matrix.own(np.sqrt(matrix.states.counts))
+        lengths = [space.norm(self._basis[k] * root) for k in range(steps)]
+        lengths.append(space.norm(self._new[0] * root) / max(abs(self._next), 1e-100))
+        scale = np.diag(lengths)
+        weights = [
+            la.lstsq(scale @ (x * one - T), scale @ start, lapack_driver="gelsy")[0] for x in z
+        ]
+        bands = matrix.space.xp.asarray(np.array(weights)) @ self._basis[:steps]
+        return np.column_stack([matrix.whole(bands[k]) for k in range(len(z))])

@@ -1,0 +1,104 @@
+"""A generator on a set of states: its moves, and its sparse matrix."""
+
+import functools
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from ...core.checks import Array
+from ...numerics.krylov import Vector
+from ...propagators.layout import Coded
+from .operators import Generator
+from .states import States, loops, sea
+from .workshop import ENTRIES, Workshop
+
+
+def connections(
+    shop: Workshop, states: States, target: States, generator: Generator, least: Array
+) -> tuple[Array, Array, Array]:
+    """The number of entries in each of this rank's rows, the entries, and any missing keys."""
+    moves, index, fibres = generator.moves, target.index, np.zeros(0, np.uint64)
+    if not len(least) and moves.active.any():
+        fibres = np.zeros(2 ** target.rows.size.bit_length(), np.uint64)
+        loops().mark_fibres(target.rows, target.group, sea(generator.core), fibres)
+
+    def work(first: int, last: int) -> list[tuple[Array, Array, Array]]:
+        room = ENTRIES * (last - first) + 4 * moves.most
+        entries, missing = np.empty((room, 2), np.uint32), np.empty(room, np.uint64)
+        scratch, parts = np.empty((2, 16), np.uint64), []
+        while first < last:
+            ends = np.zeros(last - first + 1, np.int64)
+            arguments = (
+                states.group,
+                moves,
+                index,
+                fibres,
+                least,
+                ends[1:],
+                entries,
+                missing,
+                scratch,
+            )
+            done = loops().connect(states.rows, states.signs, first, last, *arguments) - first
+            used, first = ends[done], first + done
+            keys = missing[: used if len(least) else 0].copy()
+            parts.append((np.diff(ends[: done + 1]), entries[:used].copy(), keys))
+        return parts
+
+    nothing = np.zeros(0, np.int64), np.zeros((0, 2), np.uint32), np.zeros(0, np.uint64)
+    parts = zip(nothing, *shop.in_chunks(work, len(states)), strict=True)
+    lengths, entries, keys = map(np.concatenate, parts)
+    return lengths, entries, keys
+
+
+class Matrix:
+    """The pattern of a generator between two sets of states. Its values can change.
+
+    Each rank holds a band of the rows, and the same band of each vector.
+    """
+
+    def __init__(
+        self, shop: Workshop, states: States, generator: Generator, source: States | None = None
+    ) -> None:
+        self.states, self._kernels = states, shop.kernels
+        self._team, self._bounds = shop.team_for(len(states)), shop.bounds(len(states))
+        self.band = slice(*self._bounds[self._team.rank :][:2])
+        self.space = attrs.evolve(shop.kernels.space, total=self._team.total)
+        source = states if source is None else source
+        lengths, entries, _ = connections(shop, states, source, generator, np.zeros(0))
+        pointers, place = np.r_[0, np.cumsum(lengths)], shop.kernels.place
+        threads = shop.kernels.threads_for(len(entries) // 16)
+        shares = np.searchsorted(pointers, np.linspace(0, len(entries), threads + 1))
+        shares[-1] = len(lengths)
+        self._coded = Coded(place(pointers), place(entries), shares)
+
+    def own(self, vector: Array) -> Vector:
+        """This rank's band of a whole vector on the host."""
+        return self.space.xp.asarray(np.ascontiguousarray(vector[..., self.band], complex))
+
+    def whole(self, band: Vector) -> Array:
+        """The inverse of `own`."""
+        return self._team.joined(self.space.to_host(band), np.diff(self._bounds))
+
+    @functools.cached_property
+    def counts(self) -> Vector:
+        return self.own(self.states.counts)
+
+    def off_diagonal(self, values: Vector, vector: Vector) -> Vector:
+        """The product with a whole `vector`, for a table of `values` that is in place."""
+        result = self.space.xp.empty(self.band.stop - self.band.start, complex)
+        self._kernels.gather_rows(self._coded, values, vector, result)
+        return result
+
+    def product(self, values: Array, diagonal: Vector) -> Callable[[Vector], Vector]:
+        """The function from a band of x to that of H x."""
+        placed, xp = self._kernels.place(values), self.space.xp
+
+        def times(band: Vector) -> Vector:
+            whole = band if self._team.size == 1 else xp.asarray(self.whole(band))
+            result = self.off_diagonal(placed, whole)
+            result += diagonal * band
+            return result
+
+        return times

@@ -1,0 +1,151 @@
+"""An equilibrium problem as the natural builder sees it, before and after it has a reference."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from ...baths.kernel import Kernel
+from ...channels.base import Lindbladian
+from ...channels.operators import Operator, n, terms_of
+from ...channels.symmetry import Permutation, equivalences
+from ...core.checks import Array
+from ...numerics.lattice import Lattice
+from .frames import Scales
+from .reference import Reference, level_for
+from .selection import Threshold
+from .star import Star
+from .symmetry import group_of
+from .tables import Group
+
+_NO_BATH = Star(np.zeros(0), np.zeros(0), 0.0)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Model:
+    """Energies count from `mu`, so the `hamiltonian` is the atom's less μN.
+
+    `images[a]` is a symmetry that takes flavour a to the first of its kind.
+    """
+
+    hamiltonian: Operator
+    kernels: Sequence[Kernel | None]
+    stars: Sequence[Star]
+    beta: float
+    mu: float
+    lattice: Lattice
+    group: Group
+    images: Sequence[Permutation]
+
+    @classmethod
+    def of(
+        cls,
+        moment: Lindbladian,
+        kernels: Sequence[Kernel | None],
+        stars: Sequence[Star | None],
+        beta: float,
+        mu: float,
+        lattice: Lattice,
+    ) -> "Model":
+        labels = [id(kernel) for kernel in kernels]
+        hamiltonian = moment.hamiltonian - mu * sum(n(a) for a in range(len(kernels)))
+        own = [star or _NO_BATH for star in stars]
+        symmetries = group_of(moment, labels), equivalences(moment, labels)
+        return cls(hamiltonian, kernels, own, beta, mu, lattice, *symmetries)
+
+    @property
+    def flavours(self) -> int:
+        return len(self.kernels)
+
+    @functools.cached_property
+    def distinct(self) -> list[int]:
+        """The first flavour of each kind."""
+        return sorted({image[a] for a, image in enumerate(self.images)})
+
+    @functools.cached_property
+    def kinds(self) -> Array:
+        return np.searchsorted(self.distinct, [image[a] for a, image in enumerate(self.images)])
+
+    def partners(self, flavour: int) -> list[int]:
+        """The flavours that G can mix with this one."""
+        labels = self.lattice.reduce(np.eye(self.flavours, dtype=int))
+        return np.flatnonzero((labels == labels[flavour]).all(axis=1)).tolist()
+
+    @functools.cached_property
+    def families(self) -> list[list[int]]:
+        """The sets of partners that no symmetry gives from an earlier one."""
+        every = sorted({tuple(self.partners(a)) for a in range(self.flavours)})
+        return [list(x) for x in every if self.images[x[0]][x[0]] == x[0]]
+
+    def everywhere(self, family: list[int], blocks: Array) -> Array:
+        """Matrices over one family, as matrices over all flavours with its images filled in."""
+        whole = np.zeros((*blocks.shape[:-2], self.flavours, self.flavours), complex)
+        for first in {self.partners(a)[0] for a in range(self.flavours)}:
+            if self.images[first][first] in family:
+                copies = np.array(self.partners(first))
+                places = np.array([family.index(self.images[first][a]) for a in copies])
+                whole[..., copies[:, None], copies] = blocks[..., places[:, None], places]
+        return whole
+
+    def _largest(self, *lengths: int) -> float:
+        terms = terms_of(self.hamiltonian).items()
+        return max((abs(value) for word, value in terms if len(word) in lengths), default=0.0)
+
+    @functools.cached_property
+    def interaction(self) -> float:
+        return self._largest(*range(4, 2 * self.flavours + 1))
+
+    @functools.cached_property
+    def rate(self) -> float:
+        """The unit of energy: the largest width that a bath gives to a level."""
+        rate = max((kernel.rate for kernel in self.kernels if kernel is not None), default=0.0)
+        return rate or self.interaction or self._largest(2) or 1.0
+
+    @property
+    def is_metal(self) -> bool:
+        """Whether every flavour has a continuum at the Fermi level, and so one ground state."""
+        return all(math.pi * star.at_fermi_level > 1e-3 * self.rate for star in self.stars)
+
+    @property
+    def is_discrete(self) -> bool:
+        return not any(
+            k is not None and (k.has_continuum or len(k.poles) > 20) for k in self.kernels
+        )
+
+    def scales(self, weight: float, beta: float) -> Scales:
+        """For the quasiparticle `weight`, at the inverse temperature `beta`."""
+        typical = 2 * self.rate + 0.1 * self.interaction
+        low = min(max(weight * self.rate / 2, 1 / beta), self.rate)
+        band = max(_spread(star) for star in self.stars)
+        high = typical + self.interaction + self._largest(2) + min(2 * band, 30 * typical)
+        return Scales(low, typical, high, 1 / beta, self.is_discrete)
+
+    def threshold(self, cut: float, scales: Scales) -> Threshold:
+        return Threshold(cut * self.rate, 2 * self.rate, min(3 * scales.low, self.rate))
+
+
+def _spread(star: Star) -> float:
+    """The distance from μ that holds nine tenths of the bath's weight."""
+    order = np.argsort(abs(star.energies))
+    mass = np.cumsum(star.weights[order])
+    return float(abs(star.energies[order][mass >= 0.9 * mass[-1]][0])) if len(mass) else 0.0
+
+
+@attrs.frozen(eq=False)
+class Guess:
+    """For each kind of flavour, the filling and the quasiparticle weight of its reference."""
+
+    fillings: Array
+    weights: Array
+
+    def references(self, model: Model, beta: float, scales: Scales) -> list[Reference]:
+        found = []
+        for a, filling, weight in zip(model.distinct, self.fillings, self.weights, strict=True):
+            star = model.stars[a].thinned(scales.low, scales.high)
+            level = level_for(
+                star, float(np.clip(filling, 1e-3, 1 - 1e-3)), weight, beta, model.rate
+            )
+            found.append(Reference.of(star, level, weight, model.rate))
+        return found

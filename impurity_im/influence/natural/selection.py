@@ -1,0 +1,93 @@
+"""Which states to keep: those whose second-order energy reaches a threshold."""
+
+import attrs
+import numpy as np
+
+from ...core.checks import Array
+from .matrix import connections
+from .operators import Generator
+from .states import States, loops, numbered, summed
+from .workshop import Workshop
+
+_SCREEN = 0.1  # a move is followed if it alone gives this share of the threshold
+
+
+@attrs.frozen
+class Threshold:
+    """A state of weight w counts as w (gap + `unit`), where the gap is that of its diagonal entry.
+
+    The `unit` lets low excitations count by their weight. First-order amplitudes are estimated
+    with the gap raised by `softness`.
+    """
+
+    energy: float
+    unit: float
+    softness: float
+
+    def times(self, factor: float) -> "Threshold":
+        return attrs.evolve(self, energy=factor * self.energy)
+
+    def importance(self, weights: Array, gaps: Array) -> Array:
+        """In units of the threshold."""
+        return weights * (abs(gaps) + self.unit) / self.energy
+
+
+@attrs.frozen(eq=False)
+class Selection:
+    states: States
+    importance: Array
+    guess: Array  # the first of the vectors, carried on to first order
+
+
+def reachable(
+    shop: Workshop, states: States, generator: Generator, least: Array, vectors: Array
+) -> tuple[States, Array]:
+    """The states outside that moves of a strength above `least` reach, and H `vectors` on them."""
+    lengths, entries, keys = connections(shop, states, states, generator, least)
+    team = shop.team_for(len(states))
+    parents = shop.bounds(len(states))[team.rank] + np.repeat(np.arange(len(lengths)), lengths)
+    _, places, first = numbered(keys)
+    total = np.zeros((len(first), vectors.shape[1]), complex)
+    weighted = np.ascontiguousarray(vectors * states.counts[:, None])
+    codes = np.ascontiguousarray(entries[:, 1])
+    loops().accumulate(places, parents, codes, generator.values(outward=True), weighted, total)
+    found = keys[first], parents[first], entries[first], total
+    if team.size > 1:
+        keys, parents, entries, parts = map(np.concatenate, zip(*team.gather(found), strict=True))
+        _, places, first = numbered(keys)
+        total = summed(places, parts, len(first))
+        found = keys[first], parents[first], entries[first], total
+    rows = states.rows[found[1]]
+    loops().make_moves(rows, found[2], generator.moves)
+    new = States.listed(rows, states.group)
+    return new, total / new.counts[:, None]
+
+
+def select(
+    shop: Workshop,
+    states: States,
+    generator: Generator,
+    vectors: Array,
+    energy: float,
+    threshold: Threshold,
+) -> Selection:
+    """The states, in this set or next to it, that matter to the columns `vectors` at `energy`."""
+    shop.deadline.check()
+    weights, gaps = _squares(vectors), generator.diagonal(states) - energy
+    least = _SCREEN * threshold.energy * (abs(gaps) + threshold.softness) / (weights + 1e-300)
+    new, pull = reachable(shop, states, generator, least, vectors)
+    new_gaps = generator.diagonal(new) - energy
+    amplitudes = pull / -(abs(new_gaps) + threshold.softness)[:, None]
+    inside = threshold.importance(weights, gaps)
+    outside = threshold.importance(_squares(amplitudes), new_gaps)
+    stays, joins = inside >= min(inside.max(initial=0), 1), outside >= 1
+    return Selection(
+        states[stays].chained(new[joins]),
+        np.r_[inside[stays], outside[joins]],
+        np.r_[vectors[stays, 0], amplitudes[joins, 0]],
+    )
+
+
+def _squares(vectors: Array) -> Array:
+    parts = np.ascontiguousarray(vectors).view(float)
+    return np.einsum("ij,ij->i", parts, parts)

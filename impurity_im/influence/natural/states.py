@@ -1,0 +1,106 @@
+"""A set of kept states, and vectors on it."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ...core.checks import Array
+from .symmetry import lowerings
+from .tables import Group, Index
+
+
+@functools.cache
+def loops() -> Any:
+    """Numba takes half a second to import, so it waits until it is needed."""
+    from . import compiled
+
+    return compiled
+
+
+def sea(core: int) -> np.uint64:
+    """The filled modes. With half of the core filled too, a word has an even number of bits."""
+    return np.uint64(0xAAAAAAAAAAAAAAAA >> core << core)
+
+
+def numbered(keys: Array) -> tuple[Index, Array, Array]:
+    """An index of the distinct keys, each key's place in it, and where each first appears."""
+    size = 2 ** int(1.5 * len(keys) + 8).bit_length()
+    index = Index(np.zeros((size, 2), np.uint64), np.zeros(size // 8, np.uint64))
+    places = np.empty(len(keys), np.int64)
+    first = np.empty(loops().number(keys, index, places), np.int64)
+    first[places[::-1]] = np.arange(len(keys))[::-1]
+    return index, places, first
+
+
+def summed(places: Array, values: Array, size: int) -> Array:
+    """The rows of `values`, added up by their `places`."""
+    total, every = np.zeros((size, values.shape[1]), complex), np.arange(len(places))
+    codes = np.zeros(len(places), np.uint32)
+    loops().accumulate(places, every, codes, np.ones(1, complex), values, total)
+    return total
+
+
+@attrs.frozen(eq=False, slots=False)
+class States:
+    """One row for each key. `counts` says how many rows of the whole space each stands for."""
+
+    group: Group
+    rows: Array
+    keys: Array
+    signs: Array
+    counts: Array
+
+    @classmethod
+    def listed(cls, rows: Array, group: Group) -> "States":
+        """These rows as they are, with any repeats."""
+        rows, size = np.ascontiguousarray(rows), len(rows)
+        found = np.empty(size, np.uint64), np.empty(size, np.int8), np.empty(size)
+        loops().identify(rows, group, *found, np.empty(16, np.uint64))
+        return cls(group, rows, *found)
+
+    @classmethod
+    def of(cls, rows: Array, group: Group) -> "States":
+        every = cls.listed(rows, group)
+        first = numbered(every.keys)[2]
+        return every[first[every.signs[first] != 0]]
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, chosen: Array) -> "States":
+        parts = self.rows, self.keys, self.signs, self.counts
+        return States(self.group, *(part[chosen] for part in parts))
+
+    def chained(self, *others: "States") -> "States":
+        """These and then the others, with any repeats."""
+        parts = zip(*((x.rows, x.keys, x.signs, x.counts) for x in (self, *others)), strict=True)
+        return States(self.group, *map(np.concatenate, parts))
+
+    def __add__(self, other: "States") -> "States":
+        """The union, which begins with these."""
+        return self.chained(other[self.places(other.keys) < 0])
+
+    @functools.cached_property
+    def index(self) -> Index:
+        return numbered(self.keys)[0]
+
+    def places(self, keys: Array) -> Array:
+        """Where each key is, or −1."""
+        places = np.empty(len(keys), np.int64)
+        loops().look_up(keys, self.index, places)
+        return places
+
+    def taken(self, source: "States", vector: Array) -> Array:
+        """A vector of `source` on these states, which may have a smaller group."""
+        own = self if self.group is source.group else States.listed(self.rows, source.group)
+        return np.r_[vector, 0][source.places(own.keys)] * (own.signs * self.signs)
+
+    def lowered(self, flavours: Sequence[int]) -> "States":
+        """The same space, under the symmetries that leave these flavours alone."""
+        states = self
+        for group, orders in lowerings(self.group, flavours):
+            states = States.of(np.vstack([states.rows[:, order] for order in orders]), group)
+        return states
