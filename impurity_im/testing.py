@@ -21,6 +21,8 @@ from .channels.operators import n, size_of
 from .influence.balanced.builder import BalancedBuilder
 from .influence.builder import InfluenceBuilder
 from .influence.mps.builders import ITEBDBuilder
+from .influence.natural.builder import NaturalBuilder
+from .influence.problem import Task
 from .propagators.base import Propagator
 from .solver.registry import load
 from .solver.solver import Solver
@@ -75,24 +77,36 @@ class ChannelContract:
 
 
 class BuilderContract:
-    """The subject must reach t = 1 with an error below `accuracy`, at energies of order 1."""
+    """The subject must have an error below `accuracy`, at energies of order 1.
+
+    It is tried on a quench to t = 1, or on the Green's function or the steady state if it has none.
+    """
 
     subject: InfluenceBuilder
     accuracy = 3e-3
     _bath = LorentzianBath(0.4, 1.5, 0.3, beta=0.0)
 
     def _occupation(self, bath: Any) -> float:
+        """At t = 1, of a level that was full."""
         solver = Solver(
             HamiltonianChannel(-0.7 * n(0)), bath, builder=self.subject, tol=self.accuracy
         )
-        return float(solver.quench([1], [1.0]).expect(n(0))[0])
+        if Task.QUENCH in self.subject.tasks:
+            return float(solver.quench([1], [1.0]).expect(n(0))[0])
+        if Task.GREENS_FUNCTION in self.subject.tasks:
+            greens = solver.greens_function()
+            state, survival = greens.steady_state, abs(greens.retarded_time([1.0])[0, 0, 0]) ** 2
+        else:
+            state, survival = solver.steady_state(), self._survival()
+        return float(survival + (1 - survival) * state.expect(n(0)))
+
+    def _survival(self) -> float:
+        hopping = np.sqrt(0.4 * 1.5)
+        return abs(la.expm(-1j * np.array([[-0.7, hopping], [hopping, 0.3 - 1.5j]]))[0, 0]) ** 2
 
     def test_free_level_matches_one_damped_site(self) -> None:
-        hopping = np.sqrt(0.4 * 1.5)
-        amplitude = la.expm(-1j * np.array([[-0.7, hopping], [hopping, 0.3 - 1.5j]]))[0, 0]
-        assert_allclose(
-            self._occupation(self._bath), (1 + abs(amplitude) ** 2) / 2, atol=self.accuracy
-        )
+        expected = (1 + self._survival()) / 2
+        assert_allclose(self._occupation(self._bath), expected, atol=self.accuracy)
 
     def test_saved_influence_stands_in_for_its_bath(self, tmp_path: Any) -> None:
         self.subject.build(self._bath).save(tmp_path / "influence.h5")
@@ -121,3 +135,12 @@ class PropagatorContract:
             assert_allclose(
                 ours.steady_state.density_matrix, theirs.steady_state.density_matrix, atol=1e-8
             )
+
+    def test_natural_builder_agrees_with_numpy(self) -> None:
+        for beta in (4.0, np.inf):
+            model = anderson(1.0, -0.3), LorentzianBath(0.4, 1.5, beta=beta)
+            ours, theirs = (
+                Solver(*model, builder=NaturalBuilder(1e-5), propagator=x).greens_function()
+                for x in (self.subject, None)
+            )
+            assert_allclose(ours.retarded([1j]), theirs.retarded([1j]), atol=1e-4)

@@ -61,6 +61,7 @@ for _name in ("add", "sub", "mul", "truediv", "matmul"):
     setattr(DeviceArray, f"__{_name}__", _function)
     setattr(DeviceArray, f"__r{_name}__", lambda self, other, f=_function: f(other, self))
     setattr(DeviceArray, f"__i{_name}__", _lift(getattr(operator, f"i{_name}")))
+DeviceArray.__neg__ = _lift(operator.neg)
 for _name in ("conj", "copy", "ravel", "reshape"):
     setattr(DeviceArray, _name, _lift(getattr(np.ndarray, _name)))
 

@@ -48,6 +48,23 @@ def numbers():
     }
 
 
+def natural():
+    """Large enough for the ranks to split the rows. Unequal orbitals give several blocks of G."""
+    found = {}
+    for name, beta, eps, cut in (("cold", np.inf, [-0.7, -0.9], 4e-8), ("warm", 8.0, -0.7, 3e-6)):
+        solver = im.Solver(
+            im.kanamori(2, 1.5, 0.2, eps),
+            im.SemicircularBath(1.2, beta=beta),
+            builder=im.NaturalBuilder(cut),
+            comm=COMM,
+        )
+        greens = solver.greens_function()
+        found[f"{name} G"] = greens.retarded([0.3j, 1 + 1j])
+        found[f"{name} state"] = greens.steady_state.density_matrix
+        found[f"{name} size"] = greens.settings["amplitudes"]
+    return found
+
+
 @attrs.frozen
 class NegativeBath(im.Bath):
     def spectral_density(self, omega):

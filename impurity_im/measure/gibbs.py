@@ -61,5 +61,7 @@ def gibbs_distance(fine: GreensFunction, coarse: GreensFunction) -> float:
         lowest = max(math.pi / fine.beta if fine.beta else rate, 1e-2 * rate)
         z = fine.mu + 1j * lowest * np.geomspace(1, 1e3, 40)
         values = one.transform(z)
-        change = max(change, abs(values - other.transform(z)).max() / abs(values).max())
+        # The later G(t) still holds, the less there is to add.
+        scale = abs(values).max() * max(fine.valid_until * rate / 10, 1)
+        change = max(change, abs(values - other.transform(z)).max() / scale)
     return max(float(change), state_distance(fine.steady_state, coarse.steady_state))

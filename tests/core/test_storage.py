@@ -21,6 +21,7 @@ SITE = (0.4, 1.5, 0.3)
 CHANNEL = im.anderson(1.5, -0.4, 0.2, pair_loss=0.3)
 BATH = im.LorentzianBath(*SITE, beta=0)
 MODEL = exact.DampedSites(CHANNEL, [[(*SITE, 0.5)]] * 2)
+ATOM, LEVEL = im.anderson(1.5, -0.4, 0.2), im.DiscreteBath([0.3], [0.5], beta=2)
 OMEGA = np.linspace(-3, 3, 31)
 
 
@@ -32,6 +33,8 @@ def everything():
         "balanced": im.BalancedBuilder().build(BATH),
         "itebd": im.ITEBDBuilder(0.1, 1e-12).build(BATH),
         "finite-mps": im.FiniteMPSBuilder(0.25, 4, 1e-12).build(BATH),
+        "natural": im.NaturalBuilder().build(BATH),
+        "gibbs": im.Solver(ATOM, LEVEL).greens_function(),
         "quench": solver.quench((1, 0), [1.0]),
         "steady-state": solver.steady_state(),
         "greens-function": solver.greens_function(),
@@ -57,6 +60,14 @@ def test_influences_load_and_give_the_exact_quench(folder):
     for name in ("balanced", "itebd", "finite-mps"):
         result = im.Solver(CHANNEL, im.load(folder / f"{name}.h5")).quench((1, 0), [1.0])
         assert_allclose(result.density_matrix, MODEL.quench((1, 0), [1.0]), atol=2e-3)
+
+
+def test_natural_influence_and_gibbs_result_load_whole(folder):
+    greens, truth = im.load(folder / "gibbs.h5"), exact.Gibbs(ATOM.hamiltonian, [LEVEL] * 2)
+    assert (greens.builder, greens.is_gibbs, greens.valid_until > 100) == ("natural", True, True)
+    assert_allclose(greens.retarded_time([1.0]), truth.retarded_time([1.0]), atol=1e-7)
+    free = im.Solver(im.anderson(0, 0.2), im.load(folder / "natural.h5")).greens_function()
+    assert_allclose(free.retarded([1j])[0, 0, 0], 1 / (1j - 0.2 - 0.6 / (2.5j - 0.3)), atol=1e-4)
 
 
 def test_results_load_whole(folder):

@@ -39,7 +39,7 @@ def test_a_package_imports_only_from_the_rows_above_it(root):
 
 def test_measurements_and_the_methods_do_not_know_any_other_method(root):
     for importer, imported in imports(root):
-        if imported[0] == "influence" and imported[1] in ("balanced", "mps"):
+        if imported[0] == "influence" and imported[1] in ("balanced", "mps", "natural"):
             assert importer[:2] == imported[:2] or importer in (
                 ("__init__",),
                 ("builtin",),

@@ -39,6 +39,15 @@ def test_one_two_and_three_ranks_agree(tmp_path):
             assert_allclose(result[name], values, rtol=0, atol=1e-8, err_msg=name)
 
 
+def test_natural_builder_keeps_the_same_states_on_any_number_of_ranks(tmp_path):
+    """Lanczos's recurrence magnifies rounding, so G agrees only far below its error."""
+    (alone,) = case("natural", 1, tmp_path)
+    assert min(alone["cold size"], alone["warm size"]) > 4000
+    for result in case("natural", 3, tmp_path):
+        for name, values in alone.items():
+            assert_allclose(result[name], values, rtol=0, atol=1e-4 if "G" in name else 1e-8)
+
+
 def test_no_rank_holds_the_whole_state_or_takes_another_rank_s_core(tmp_path):
     results = case("share_of_state", 2, tmp_path)
     assert all(0.4 < result["share"] < 0.6 for result in results)

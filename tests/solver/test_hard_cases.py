@@ -83,9 +83,9 @@ def test_mesh_point_on_a_band_edge():
     )
 
 
-def test_gapped_bath_has_a_quench_but_no_steady_state():
+def test_gapped_bath_has_a_quench_but_its_dynamics_has_no_steady_state():
     bath = sum(im.SemicircularBath(0.5, 0.2, center, beta=10) for center in (-1, 1))
-    solver = im.Solver(im.HamiltonianChannel(0.1 * n(0)), bath)
+    solver = im.Solver(im.HamiltonianChannel(0.1 * n(0)), bath, builder="balanced")
     times = [3.0, 40.0]
     halves = [exact.star(lead, lead.center - 0.5, lead.center + 0.5, 200) for lead in bath.leads]
     expected, _ = exact.free_level(0.1, np.hstack(halves), 1, times)

@@ -17,7 +17,7 @@ from .matrix import Matrix
 from .operators import Generator, excitation_energies, local_generator
 from .rotation import Neutral
 from .selection import Threshold, select
-from .states import States
+from .states import States, dealt
 from .workshop import Workshop
 
 _TRIAL_STEPS = 48  # of the recurrence from which states are selected
@@ -74,7 +74,7 @@ class Side:
         rows[:, self.flavour] ^= bit
         own = States.listed(rows, source.group)
         states = own if earlier is None else own + States.listed(earlier, source.group)
-        importance = np.zeros(len(states))
+        states, importance = states[dealt(len(states))], np.zeros(len(states))
         for _ in range(3 if earlier is None else 1):
             trial = self._recurrence(states, np.full(len(states), np.inf), [], _TRIAL_STEPS)
             trial.extend(_TRIAL_STEPS)
@@ -89,9 +89,9 @@ class Side:
             chosen = select(
                 dynamics.shop, states, dynamics.generator, responses, 0.0, dynamics.threshold
             )
-            states = own + chosen.states
-            importance = np.r_[chosen.importance, 0][chosen.states.places(states.keys)]
-            importance[: len(own)] += self.neutral.importance[moves]
+            states = chosen.states + own
+            importance = np.r_[chosen.importance, np.zeros(len(states) - len(chosen.states))]
+            importance[states.places(own.keys)] += self.neutral.importance[moves]
         h = dynamics.hamiltonian
         readers = [c(a) for a in self.partners] + [c(a) * h - h * c(a) for a in self.partners]
         return self._recurrence(states, importance, readers, 0), states.rows

@@ -35,7 +35,7 @@ class Path:
         self.fields, self.kinds, self.local = fields, kinds, local
         self.beta = fields[0].beta
         self.warm = min(0.5 / fastest, self.beta / 2)  # the steps are even up to here
-        self.first = min(1e-2 * self.warm, 1e-2 / fastest)
+        self.first = min(1e-2 * self.warm, 3e-5 / fastest)  # up to here nothing happens
         self._end = self._position(self.beta)
         count = max(math.ceil(_FRAMES * self._end), 4)
         self._nodes = np.linspace(self._position(self.first), self._end, count + 1)
@@ -78,8 +78,6 @@ def cool(
     """The state at the path's β, and the one at about half of it."""
     filled = [path.fields[kind].filled(path.first) for kind in path.kinds]
     state = reference_state(filled, group, 1e-3 * threshold.energy / threshold.unit)
-    atom = attrs.evolve(path.pattern, hops=0 * path.pattern.hops).diagonal(state.states)
-    state = State(state.states, state.vector * np.exp(-path.first * (atom - atom.mean()) / 4))
     legs, history = path.legs(step), []
     for k, betas in enumerate(legs):
         progress.tick("Cooling", k, len(legs))

@@ -56,6 +56,7 @@ def by_dyson(
 def _fitted(
     block: Block, z: Array, scales: Scales, rate: float, accuracy: float
 ) -> tuple[ExponentialSum, float]:
+    history = []
     while True:
         local = block.local(z)
         weight = _weights(block, z, local, rate)
@@ -70,13 +71,15 @@ def _fitted(
             for x, change in changes.items()
             if change > _STEPS_SHARE * accuracy or x.steps < x.steps_for(z.imag.min())
         ]
-        if not block.lengthen(unsettled):
+        # A mode that grows keeps a recurrence from settling. The next cut may have none.
+        history.append(max(changes.values(), default=0.0))
+        is_stuck = len(history) > 10 and min(history[-5:]) > 0.7 * min(history[-10:-5])
+        if is_stuck or not block.lengthen(unsettled):
             break
-    change = max(changes.values(), default=0.0)
     static = block.static()
     samples = Samples(z, local - static, weight, is_fermi_liquid=not scales.temperature)
-    misfit, poles, residues = samples.fit(_FIT_SHARE * accuracy)
-    return _realised(block, static, poles, residues), change + misfit
+    misfit, poles, residues = samples.fit(_FIT_SHARE * min(accuracy, 3e-3))
+    return _realised(block, static, poles, residues), history[-1] + misfit
 
 
 def _weights(block: Block, z: Array, local: Array, rate: float) -> Array:

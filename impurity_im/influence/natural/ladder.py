@@ -82,7 +82,7 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
     shop = Workshop(problem.team, problem.kernels(), problem.memory_limit, problem.deadline)
     tol = problem.tol if fixed_cut is None else 3 * fixed_cut**0.4
     engine, thermal_error = _first_engine(shop, model, problem, tol)
-    cut, expected = (fixed_cut, tol) if fixed_cut else (_FIRST_CUT, max(tol, 0.03))
+    cut, expected = (fixed_cut, tol) if fixed_cut else (_FIRST_CUT, max(tol, 0.01))
     group = model.group.salts.tolist(), model.group.flips
     layout = engine.beta == math.inf, model.kinds.tolist(), model.lattice, group
     earlier, start = problem.experience.natural, Start(layout, engine.guess.fillings, tol)
@@ -103,7 +103,7 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
         failures += verdict.failed
         if engine.kept.cut == cut and engine.amplitudes:  # not so if it came from a checkpoint
             start.fillings = occupations(engine.state(cut), model.flavours)[model.distinct]
-        expected = max(tol, min(verdict.truncation / 3, expected / 1.3))
+        expected = max(tol, min(verdict.truncation / 4, expected / 1.5))
         cut /= 10 if verdict.amplitudes < _SMALL else math.sqrt(10)
         # Truncation splits a degenerate state too, but by another amount at each cut.
         change, before = engine.cooling_change, change
@@ -122,6 +122,6 @@ def _first_engine(
         plan = search_cold(shop, model, plan.guess)
     if plan.thermal_error <= _THERMAL_SHARE * tol:
         return Engine(shop, model, plan.guess, math.inf), plan.thermal_error
-    hottest = 1e-5 / model.scales(1.0, math.inf).high
+    hottest = 1e-4 / model.scales(1.0, math.inf).high
     beta = max(min(model.beta, _COLDEST / model.rate), hottest)
     return search_warm(shop, model, plan.guess, beta), 0.0

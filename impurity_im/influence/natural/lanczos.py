@@ -41,7 +41,7 @@ class Fraction:
 
 
 class Lanczos:
-    """From a `right` and a `left` vector. If H is symmetric, the two are the same throughout.
+    """From a `right` and a `left` vector. Only a complex atom in complex modes needs both.
 
     `damping` adds to the diagonal's decay. The first `kept` vectors serve for `responses`.
     """
@@ -61,7 +61,10 @@ class Lanczos:
         self._deadline = shop.deadline
         levels = generator.diagonal(states) - 1j * damping
         tables = [generator.values()]
-        if not generator.is_real:
+        self._is_hermitian = not generator.hops.imag.any() and not damping.any()
+        if self._is_hermitian:
+            levels = levels.real
+        elif not generator.is_real:
             tables.append(generator.values(outward=True))
         self._products = [matrix.product(table, matrix.own(levels)) for table in tables]
         self._readers = matrix.own(readers * states.counts)
@@ -80,7 +83,7 @@ class Lanczos:
 
     def steps_for(self, height: float) -> int:
         """The fewest steps that can resolve this energy at the edge of the spectrum."""
-        return math.ceil(2 * math.sqrt(self._size / height))
+        return math.ceil(3 * math.sqrt(self._size / height))
 
     @property
     def is_complete(self) -> bool:
@@ -90,7 +93,8 @@ class Lanczos:
         return complex(self._matrix.space.collect((left @ right).reshape(1))[0])
 
     def _norm(self) -> complex:
-        self._weighted = self._new[-1] * self._matrix.counts
+        left = self._new[0].conj() if self._is_hermitian else self._new[-1]
+        self._weighted = left * self._matrix.counts
         if not np.isfinite(norm := complex(np.sqrt(self._inner(self._weighted, self._new[0])))):
             raise Unstable("Lanczos's recurrence for the Green's function has broken down.")
         return norm

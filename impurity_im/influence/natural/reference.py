@@ -27,7 +27,7 @@ class Reference:
     @classmethod
     def of(cls, star: Star, level: float, weight: float, unit: float) -> "Reference":
         # A lone d has no partner orbital, so it gets a level that is all but uncoupled.
-        bath = (star.energies, star.weights) if len(star.energies) else ([unit], [1e-14 * unit**2])
+        bath = (star.energies, star.weights) if len(star.energies) else ([unit], [1e-8 * unit**2])
         h = np.diag(np.r_[level, bath[0]])
         h[0, 1:] = h[1:, 0] = np.sqrt(weight * np.array(bath[1]))
         energies, vectors = la.eigh(h, driver="evd", check_finite=False)

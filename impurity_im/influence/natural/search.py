@@ -65,7 +65,7 @@ def _local_energies(engine: Engine, cut: float, y: Array) -> Array:
     found: dict[int, Array] = {}
     for flavours, block in engine.blocks(cut):
         for recurrence in block.recurrences:
-            recurrence.extend(3 * recurrence.steps_for(y[0]))
+            recurrence.extend(2 * recurrence.steps_for(y[0]))
         found |= dict(zip(flavours, np.einsum("yii->iy", block.local(1j * y)), strict=True))
     return np.column_stack([found[a] for a in engine.model.distinct])
 

@@ -6,7 +6,7 @@ import numpy as np
 from ...core.checks import Array
 from .matrix import connections
 from .operators import Generator
-from .states import States, loops, numbered, summed
+from .states import States, dealt, loops, numbered, summed
 from .workshop import Workshop
 
 _SCREEN = 0.1  # a move is followed if it alone gives this share of the threshold
@@ -81,10 +81,11 @@ def select(
     inside = threshold.importance(weights, gaps)
     outside = threshold.importance(_squares(amplitudes), new_gaps)
     stays, joins = inside >= min(inside.max(initial=0), 1), outside >= 1
+    order = dealt(stays.sum() + joins.sum())
     return Selection(
-        states[stays].chained(new[joins]),
-        np.r_[inside[stays], outside[joins]],
-        np.r_[vectors[stays, 0], amplitudes[joins, 0]],
+        states[stays].chained(new[joins])[order],
+        np.r_[inside[stays], outside[joins]][order],
+        np.r_[vectors[stays, 0], amplitudes[joins, 0]][order],
     )
 
 

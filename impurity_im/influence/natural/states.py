@@ -35,6 +35,11 @@ def numbered(keys: Array) -> tuple[Index, Array, Array]:
     return index, places, first
 
 
+def dealt(count: int) -> Array:
+    """An order in which any band of rows costs the same, though the first rows have most moves."""
+    return np.argsort(np.arange(count) // 512 % 12, kind="stable")
+
+
 def summed(places: Array, values: Array, size: int) -> Array:
     """The rows of `values`, added up by their `places`."""
     total, every = np.zeros((size, values.shape[1]), complex), np.arange(len(places))

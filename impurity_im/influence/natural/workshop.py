@@ -40,7 +40,7 @@ class Workshop:
         """`work(first, last)` over this rank's rows."""
         first, last = self.bounds(rows)[self.team_for(rows).rank :][:2].tolist()
         threads = self.team.threads if rows >= _SHARED else 1
-        size = max(_CHUNK, (last - first) // (16 * threads))
+        size = max(_CHUNK, (last - first) // 32)
         starts = range(first, last, size)
         ends = [min(start + size, last) for start in starts]
         if threads == 1:

@@ -1,0 +1,264 @@
+"""The natural builder, against diagonalisation, the balanced builder, other groups and laws."""
+
+import json
+
+import equilibrium
+import exact
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+
+import impurity_im as im
+from impurity_im import c, c_dag, n
+from impurity_im.influence.natural import complete
+from impurity_im.runtime import checkpoint
+from impurity_im.testing import BuilderContract
+
+COLD = im.SemicircularBath(1.0, beta=np.inf)
+
+
+def natural(channel, baths, **options):
+    return im.Solver(channel, baths, builder="natural", **options)
+
+
+@pytest.fixture
+def selecting(monkeypatch):
+    """Small models go the way of large ones, and are not diagonalised whole."""
+    monkeypatch.setattr(complete, "MOST_SITES", 0)
+
+
+class TestNatural(BuilderContract):
+    subject = im.NaturalBuilder()
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 7, 9, 10, 11, 13, 19, 28])
+def test_small_discrete_models_meet_diagonalisation(seed):
+    found, error = equilibrium.discrete_case(seed)
+    assert error <= found.error <= 1e-3
+
+
+@pytest.mark.parametrize("seed", [0, 1, 6, 10, 18])
+def test_selected_states_meet_diagonalisation(selecting, seed):
+    found, error = equilibrium.discrete_case(seed, tol=2e-3)
+    assert found.settings["cut"] > 0
+    assert error <= found.error <= 2e-3
+
+
+@pytest.mark.parametrize("seed", [1, 5, 7, 9])
+def test_continua_meet_the_balanced_builder(seed):
+    found, error = equilibrium.continuum_case(seed)
+    assert error <= found.error
+
+
+def spin_orbit(strength):
+    """λ L_z S_z and a spin flip between two orbitals, both complex."""
+    hop = 1j * strength * (c_dag(0) * c(2) - c_dag(1) * c(3)) + (0.1 + 0.2j) * c_dag(0) * c(3)
+    return hop + hop.dagger()
+
+
+@pytest.mark.parametrize(
+    ("extra", "orbitals"),
+    [(spin_orbit(0.3), 2), (0.3 * (c_dag(0) * c_dag(1) + c(1) * c(0)), 1), (0 * n(0), 3)],
+    ids=["spin-orbit", "pairing", "three equal orbitals"],
+)
+def test_any_local_hamiltonian_with_its_whole_g(selecting, extra, orbitals):
+    h = im.kanamori(orbitals, 2.0, 0.3, -0.6).hamiltonian + extra
+    baths = [im.DiscreteBath([-0.3], [0.4], beta=8.0)] * (2 * orbitals)
+    found = natural(im.HamiltonianChannel(h), baths, tol=5e-3).greens_function()
+    truth, z, tau = exact.Gibbs(h, baths), [0.4j, 1 + 2j], [0, 1.3, 8]
+    assert_allclose(found.steady_state.density_matrix, truth.density_matrix, atol=1e-3)
+    assert_allclose(found.retarded(z), truth.retarded(z), atol=3e-3)
+    assert_allclose(found.imaginary_time(tau), truth.imaginary_time(tau), atol=2e-3)
+
+
+@pytest.mark.parametrize("beta", [6.0, np.inf])
+def test_rotated_orbitals_give_the_rotated_self_energy(beta):
+    """Equal baths are the same in any basis, so complex hopping only turns a field."""
+    turn = np.array([[0.8, 0.6j], [0.6j, 0.8]])
+    levels, bath = np.diag([-0.7, -0.3]), im.SemicircularBath(1.5, beta=beta, mu=0.1)
+    h = turn @ levels @ turn.conj().T
+    mixed = sum(h[a, b] * c_dag(a) * c(b) for a in range(2) for b in range(2))
+    ours = natural(im.HamiltonianChannel(mixed + 1.2 * n(0) * n(1)), bath, tol=2e-3)
+    theirs = im.Solver(im.anderson(1.2, -0.5, 0.2), bath, builder="balanced", tol=5e-4)
+    ours, theirs, z = ours.greens_function(), theirs.greens_function(), [0.1 + 0.3j, 1 + 1j]
+    for name in ("retarded", "self_energy"):
+        expected = turn @ getattr(theirs, name)(z) @ turn.conj().T
+        assert_allclose(getattr(ours, name)(z), expected, atol=3e-3)
+
+
+def test_discrete_bath_meets_the_triqs_benchmark():
+    """TRIQS/benchmarks at d1a94f5."""
+    solver = im.Solver(im.anderson(5, -2, 0.2), im.DiscreteBath([0, 4], [2, 5], beta=5))
+    assert_allclose(solver.greens_function().matsubara(1)[0, 0, 0], 0.05824 - 0.08593j, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("U", "bath", "expected"),
+    [
+        (5, im.SemicircularBath(1, beta=20), -0.356524),
+        (10, im.SemicircularBath(2, beta=10), -0.178),
+    ],
+)
+def test_bound_states_take_the_gibbs_value_of_ct_hyb(U, bath, expected):
+    """The first is from guochu/GTEMPOData at 0890ee3, the second from the project's CT-HYB."""
+    greens = im.Solver(im.anderson(U), bath, tol=5e-3).greens_function()
+    assert greens.builder == "natural"
+    assert_allclose(greens.matsubara(1)[0, 0, 0], 1j * expected, atol=2e-3)
+
+
+@pytest.mark.parametrize(("beta", "field"), [(10.0, 0.05), (np.inf, 0.0), (np.inf, 0.02)])
+def test_moment_in_a_gap_takes_its_gibbs_state(beta, field):
+    halves = [im.SemicircularBath(0.3, 0.2, center, beta=beta) for center in (-1.2, 1.5)]
+    channel = im.anderson(2.0, -0.8, field)
+    # Two nodes of Gauss's rule stand for a narrow band far from μ.
+    nodes = [x.center + offset for x in halves for offset in (-0.15, 0.15)]
+    baths = [im.DiscreteBath(nodes, [0.2 / np.sqrt(2)] * 4, beta=beta)] * 2
+    state = im.Solver(channel, sum(halves)).steady_state()
+    truth = exact.Gibbs(channel.hamiltonian, baths)
+    assert_allclose(state.density_matrix, truth.density_matrix, atol=1e-3)
+    assert state.current(0, 1) == 0
+
+
+def test_flavour_with_no_bath_is_thermal_too():
+    """It only shifts the other one's level, so the Gibbs state is a mixture of two free ones."""
+    bath, beta = im.SemicircularBath(2.0, 0.8, beta=2.0), 2.0
+
+    def occupation(eps):
+        def filled(w):
+            G = 1 / (w - eps - exact.semicircle_delta(w, 2.0, 0.8))
+            return -exact.fermi(w, beta) * G.imag / np.pi
+
+        return quad(filled, -2, 2)[0]
+
+    cost = 0.1 + quad(occupation, -0.4, 0.5)[0]  # dF / dε = n
+    state = im.Solver(im.anderson(0.9, -0.15, 0.25), [bath, None]).steady_state()
+    assert_allclose(state.expect(n(1)), exact.fermi(cost, beta), atol=1e-3)
+
+
+def test_small_kondo_scale_meets_nrg_and_friedel():
+    """NRG from TRIQS/nrgljubljana_interface at 8c4ae87."""
+    greens = im.Solver(im.anderson(1), im.FlatBath(np.pi / 32, 1, beta=1e5)).greens_function()
+    assert_allclose(greens.quasiparticle_weight, 0.054, rtol=0.05)
+    assert_allclose(greens.spectral([0]), 32 / np.pi**2, rtol=5e-3)
+    assert_allclose(greens.steady_state.expect(n(0) * n(1)), 0.0597, atol=2e-4)
+
+
+def test_two_orbitals_meet_nrg():
+    """The same source."""
+    state = im.Solver(im.kanamori(2, 1, 0, -0.4), im.FlatBath(0.1, 1, beta=1e3)).steady_state()
+    first, second = n(0) + n(1), n(2) + n(3)
+    assert_allclose(
+        [state.expect(first), state.expect(first * second)], [0.4853, 0.0758], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "orbitals", "eps", "tol", "first", "bound"),
+    [("t2g_beta200", 3, -0.75, 2e-3, 0, 6e-3), ("five_orbital", 5, -2, 1e-2, 4, 1.5e-2)],
+)
+def test_materials_meet_ct_hyb(reference, name, orbitals, eps, tol, first, bound):
+    bath = im.TabulatedBath(*np.loadtxt(reference / "t2g_bath.dat").T, beta=np.inf)
+    channel = im.kanamori(orbitals, 3.2, 0.5, eps, density_density=True)
+    greens = im.Solver(channel, bath, tol=tol, max_memory=8e9).greens_function()
+    data = json.loads((reference / f"{name}.json").read_text())
+    found = greens.retarded(1j * np.pi / data["beta"] * (2 * np.arange(12) + 1))[:, 0, 0]
+    assert abs(found - data["g_re"] - 1j * np.array(data["g_im"]))[first:].max() < bound
+
+
+def test_three_orbitals_obey_the_laws_of_a_fermi_liquid():
+    bath, omega = im.SemicircularBath(1.3, 0.55, 0.2, beta=np.inf), np.linspace(-14, 14, 5601)
+    greens = im.Solver(im.kanamori(3, 2, 0.3, -0.5), bath, tol=3e-3).greens_function()
+    spectral, state = greens.spectral(omega), greens.steady_state
+    assert spectral.min() > -greens.error
+    assert greens.self_energy(omega).imag.max() <= 1e-12
+    assert_allclose(np.trapezoid(spectral, omega, axis=0), 1, atol=2e-3)
+    filled = np.trapezoid(greens.lesser(omega)[:, 0, 0].imag, omega) / (2 * np.pi)
+    assert_allclose(filled, state.expect(n(0)), atol=3e-3)
+    hartree = sum(U * state.expect(n(a)) for a, U in enumerate([0, 2, 1.1, 1.4, 1.1, 1.4]))
+    assert_allclose(greens.self_energy([1e5j])[0, 0, 0], hartree, atol=2e-3)
+
+
+def test_any_unit_and_zero_of_energy():
+    def solve(x, zero):
+        bath = im.SemicircularBath(x, center=zero, beta=8 / x, mu=zero + 0.1 * x)
+        channel = im.anderson(x, zero - 0.3 * x, 0.1 * x)
+        return x * natural(channel, bath, tol=5e-3).greens_function().matsubara(3)
+
+    assert_allclose(solve(1e3, 2e4), solve(1e-3, 0), atol=2e-3)
+
+
+def test_infinite_temperature_meets_the_damped_site():
+    channel, site = im.anderson(1.5, -0.4, 0.2), (0.4, 1.5, 0.3)
+    greens = natural(channel, im.LorentzianBath(*site, beta=0), tol=1e-2).greens_function()
+    expected = exact.DampedSites(channel, [[(*site, 0.5)]] * 2).retarded_time([0.5, 2, 6])
+    assert_allclose(greens.retarded_time([0.5, 2, 6]), expected, atol=greens.error)
+
+
+WARM = im.SemicircularBath(1.0, beta=5.0)
+REFUSED = {
+    "no quenches": lambda: natural(im.anderson(1), WARM).quench((1, 0), [1]),
+    "no relaxation": lambda: natural(im.anderson(1), WARM).relaxation(n(0), (1, 0)),
+    "only, and no quenches": lambda: natural(im.anderson(1), WARM).steady_state("power"),
+    "has jumps": natural(im.anderson(1, pair_loss=1), WARM).steady_state,
+    r"\(5.0, 0.0\), \(inf, 0.0\)": natural(im.anderson(1), [WARM, COLD]).steady_state,
+    "occupation table": lambda: im.NaturalBuilder().build(im.TabulatedBath([0, 1], [1, 1], [1, 0])),
+    "pairing": natural(
+        im.HamiltonianChannel(c(0) * c(1) + c_dag(1) * c_dag(0)), im.FlatBath(1, 3, beta=1, mu=1)
+    ).steady_state,
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_what_it_cannot_do_is_refused_with_a_builder_that_can(message):
+    with pytest.raises(im.InputError, match=f"{message}.*Use BalancedBuilder"):
+        REFUSED[message]()
+
+
+def test_given_cut_runs_once_and_little_memory_gives_the_best_so_far():
+    channel = im.kanamori(2, 1.5, 0.2, -0.8)
+    assert im.Solver(channel, COLD, builder=im.NaturalBuilder(1e-5)).steady_state().error is None
+    with pytest.warns(im.AccuracyWarning, match="memory ran out"):
+        assert natural(channel, COLD, tol=1e-6, max_memory=1e7).greens_function().error < 0.1
+
+
+def test_interrupted_solve_resumes_from_its_kept_states(tmp_path, monkeypatch):
+    from impurity_im.influence.natural.engine import Engine
+
+    greens, cuts, budget = Engine.greens, [], [3]
+
+    def counted(engine, cut, *rest):
+        cuts.append((cut, len(engine.kept.charged)))
+        if len(cuts) > budget[0]:
+            raise KeyboardInterrupt
+        return greens(engine, cut, *rest)
+
+    def solve(**options):
+        return natural(im.anderson(2, -0.7), COLD, tol=2e-3, **options).greens_function()
+
+    expected = solve()
+    monkeypatch.setattr(Engine, "greens", counted)
+    monkeypatch.setattr(checkpoint, "INTERVAL", 0)
+    with pytest.raises(KeyboardInterrupt):
+        solve(checkpoint=tmp_path / "saved.h5")
+    budget[0] = 99
+    resumed = solve(checkpoint=tmp_path / "saved.h5")
+    assert cuts[4] == cuts[3] == (cuts[3][0], 2)
+    assert_allclose(resumed.retarded_time([1, 9]), expected.retarded_time([1, 9]), atol=2e-3)
+
+
+def test_dmft_solver_starts_from_the_last_solve_and_finds_the_same(caplog):
+    omega = np.linspace(-1.5, 1.5, 301)
+    solver = im.DMFTSolver([("up", 2), ("down", 2)], np.inf, omega, tol=2e-3)
+    delta = exact.semicircle_delta(omega)[:, None, None] * np.eye(2)
+    problem = {"up": delta, "down": delta}, {"up": -0.5, "down": -0.5}
+    found, runs = [], []
+    for _ in range(2):
+        caplog.clear()
+        with caplog.at_level("INFO", "impurity_im"):
+            found.append(solver.solve(*problem, im.kanamori(2, 1.2, 0.2, 0).hamiltonian))
+        runs.append(sum("cut" in line for line in caplog.messages))
+    assert found[0].builder == "natural"
+    assert runs[1] < runs[0]
+    one, other = (x.greens_function.retarded_time([1, 5, 20]) for x in found)
+    assert_allclose(one, other, atol=found[0].error + found[1].error)
