@@ -25,7 +25,7 @@ def steady(orbitals, tol):
     im.Solver(model(1), BATH, builder=im.BalancedBuilder(1e-7)).quench(
         (1, 0), [0.1]
     )  # loads the kernels
-    solver = im.Solver(model(orbitals), BATH, tol=tol, max_memory=7.5e9)
+    solver = im.Solver(model(orbitals), BATH, builder="balanced", tol=tol, max_memory=7.5e9)
     seconds, state = timed(solver.steady_state, repeats=1)
     row(
         orbitals,
@@ -40,7 +40,9 @@ def steady(orbitals, tol):
 
 def against_ct_hyb():
     channel = im.kanamori(2, 1.0, 0.2, density_density=True)
-    seconds, greens = timed(im.Solver(channel, BATH, tol=2e-3).greens_function, repeats=1)
+    seconds, greens = timed(
+        im.Solver(channel, BATH, builder="balanced", tol=2e-3).greens_function, repeats=1
+    )
     pairs = ", ".join(f"{greens.steady_state.expect(n(0) * n(b)):.5f}" for b in (1, 2, 3))
     print(
         f"U = 1, J = 0.2, tol = 2e-3, in {seconds:.0f} s: ⟨n₀n_b⟩ = {pairs}; CT-HYB gives "

@@ -11,9 +11,9 @@ DOUBLE = n(0) * n(1)
 TOL = 5e-2 if SMALL else 3e-4
 
 
-def semicircle(U, beta, **options):
+def semicircle(U, beta, builder="balanced"):
     return im.Solver(
-        im.anderson(U), im.SemicircularBath(1, beta=beta), tol=TOL, **options
+        im.anderson(U), im.SemicircularBath(1, beta=beta), tol=TOL, builder=builder
     ).greens_function()
 
 

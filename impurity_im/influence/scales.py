@@ -35,24 +35,26 @@ def transitions(moment: Lindbladian, flavours: int) -> list[tuple[Array, Array]]
     return found
 
 
-def may_bind(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> bool:
-    """Whether a free level at one of the atom's transitions would form a bound state."""
+def may_bind(
+    moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None], least: float = 1e-2
+) -> bool:
+    """Whether a free level at one of the atom's transitions would bind a weight above `least`."""
     for moment in moments:
         for kernel, (energies, _) in zip(kernels, transitions(moment, len(kernels)), strict=True):
             if kernel is not None and kernel.has_continuum:
                 levels = np.unique(np.quantile(energies, np.linspace(0, 1, 7), method="nearest"))
-                if any(_binds(kernel, level) for level in levels.tolist()):
+                if any(_bound_weight(kernel, level) > least for level in levels.tolist()):
                     return True
     return False
 
 
 @functools.lru_cache(maxsize=64)
-def _binds(kernel: Kernel, level: float) -> bool:
+def _bound_weight(kernel: Kernel, level: float) -> float:
     matrix = np.diag(np.r_[level, kernel.poles])
     matrix[0, 1:] = matrix[1:, 0] = np.sqrt(kernel.residues.sum(axis=1))
     poles, vectors = la.eig(matrix)
     weights = vectors[0] ** 2 / (vectors**2).sum(axis=0)
-    return bool(((poles.imag > -3e-3 * kernel.rate) & (abs(weights) > 1e-2)).any())
+    return float(abs(weights[poles.imag > -3e-3 * kernel.rate]).max(initial=0))
 
 
 def _steps(kernel: Kernel | None) -> Array:

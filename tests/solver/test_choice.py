@@ -21,6 +21,8 @@ COLD = im.SemicircularBath(1.5, beta=np.inf)
     ("channel", "bath", "expected"),
     [
         (im.anderson(1, -0.3), WARM, "balanced"),
+        (im.anderson(2), im.SemicircularBath(1, beta=100), "balanced"),
+        (im.anderson(0, 0.8), im.SemicircularBath(1, beta=5), "natural"),
         (im.anderson(1, -0.3), COLD, "natural"),
         (im.anderson(1, -0.3, pair_loss=0.2), COLD, "balanced"),
         (im.anderson(1, -0.3), WARM + COLD, "balanced"),

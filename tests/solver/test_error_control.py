@@ -27,7 +27,10 @@ def test_running_out_of_memory_gives_the_best_result_with_a_warning():
 @pytest.mark.parametrize(
     ("channel", "options"),
     [
-        (im.kanamori(5, 1.0, 0.1, density_density=True), {"max_memory": 2e10}),
+        (
+            im.kanamori(5, 1.0, 0.1, density_density=True),
+            {"builder": "balanced", "max_memory": 2e10},
+        ),
         (im.kanamori(7, 1.0, 0.1), {}),
         (im.anderson(1.0), {"builder": im.BalancedBuilder(1e-20)}),
         (im.anderson(1.0), {"max_memory": 1000}),
@@ -46,7 +49,7 @@ def test_too_large_a_problem_is_refused_with_its_size(channel, options):
 @pytest.mark.parametrize("tol", [1e-2, 1e-5])
 def test_bound_state_is_reported_and_never_returned_as_converged(channel, tol):
     with pytest.raises(im.ConvergenceError, match="bound state"):
-        im.Solver(channel, SEMICIRCLE, tol=tol).steady_state()
+        im.Solver(channel, SEMICIRCLE, builder="balanced", tol=tol).steady_state()
 
 
 @pytest.mark.parametrize(
@@ -55,7 +58,7 @@ def test_bound_state_is_reported_and_never_returned_as_converged(channel, tol):
 )
 def test_state_that_is_not_unique_is_reported(baths):
     with pytest.raises(im.ConvergenceError, match="no unique steady state"):
-        im.Solver(im.anderson(1.0, -0.3), baths).steady_state()
+        im.Solver(im.anderson(1.0, -0.3), baths, builder="balanced").steady_state()
 
 
 def test_quench_on_the_semicircle_stays_right_to_t_600():
@@ -95,7 +98,9 @@ def local_moment(gamma, beta, wide=False, U=1.8, eps=-1.05):
         ((0.01, 30), {"tol": 0.1, "builder": "itebd"}),
     ],
 )
-def test_local_moment_takes_its_thermal_magnetisation(model, options):
+@pytest.mark.parametrize("default", ["balanced", None])
+def test_local_moment_takes_its_thermal_magnetisation(model, options, default):
+    options = {"builder": default} | options
     channel, bath, expected = local_moment(*model)
     state = im.Solver(channel, bath, **options).steady_state()
     assert abs(state.density_matrix - expected).max() < state.error <= options["tol"]

@@ -14,7 +14,7 @@ FIG2_CTHYB = [-1.7559j, -1.4667j]
 
 @pytest.fixture(scope="module")
 def fig2():
-    return im.Solver(*FIG2, tol=3e-4).greens_function()
+    return im.Solver(*FIG2, builder="balanced", tol=3e-4).greens_function()
 
 
 def test_both_methods_give_the_kondo_peak_of_ct_hyb(fig2):

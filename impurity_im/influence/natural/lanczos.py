@@ -59,7 +59,7 @@ class Lanczos:
         shop.require(states, kept + len(readers) + 10)
         self._matrix = matrix = Matrix(shop, states, generator)
         self._deadline = shop.deadline
-        levels = generator.diagonal(states) - 1j * damping
+        levels: Array = generator.diagonal(states) - 1j * damping
         tables = [generator.values()]
         self._is_hermitian = not generator.hops.imag.any() and not damping.any()
         if self._is_hermitian:

@@ -48,7 +48,8 @@ class Star(Record):
             outer = 3 * high * 2.0 ** np.arange(40)
             ends = np.searchsorted(x, np.r_[inner, low / 2 * (_RATIO**steps - 1), outer])
             parts.append(_lumped(x, mass, np.union1d(ends, _even_shares(mass))) * [[sign], [1]])
-        return Star(*np.hstack(parts), self.at_fermi_level)
+        energies, weights = np.hstack(parts)
+        return Star(energies, weights, self.at_fermi_level)
 
 
 def _without_tail(x: Array, mass: Array, least: float) -> tuple[Array, Array]:
