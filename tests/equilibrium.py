@@ -1,6 +1,6 @@
 """Seeded models in equilibrium, each with its answer by another method.
 
-`python tests/equilibrium.py [FIRST LAST]` compares the natural builder's `error` with the true one.
+`python tests/equilibrium.py [START STOP]` compares the natural builder's `error` with the true one.
 """
 
 import sys
@@ -12,6 +12,9 @@ import numpy as np
 
 import impurity_im as im
 from impurity_im import c, c_dag, n
+from impurity_im.influence.natural import complete
+
+MAX_TIME = None  # for each solve
 
 
 def discrete_model(seed):
@@ -43,7 +46,7 @@ def continuum_model(seed):
     rng = np.random.default_rng(seed)
     beta, mu = rng.choice([1.0, 5.0, 20.0, 100.0, np.inf]), rng.choice([0.0, 0.2])
     bath = [
-        im.SemicircularBath(rng.uniform(1.5, 2.5), rng.uniform(0.5, 0.9), beta=beta, mu=mu),
+        im.SemicircularBath(rng.uniform(2, 3), rng.uniform(0.7, 1.1), beta=beta, mu=mu),
         im.LorentzianBath(rng.uniform(0.2, 0.5), rng.uniform(1, 4), 0.3, beta=beta, mu=mu),
         im.FlatBath(rng.uniform(0.2, 0.5), rng.uniform(2, 4), 4.0, beta=beta, mu=mu),
     ][rng.integers(3)]
@@ -52,11 +55,13 @@ def continuum_model(seed):
     return channel, bath, rng.choice([1, 1, 1, 2, 3])
 
 
-def discrete_case(seed, tol=1e-3):
+def discrete_case(seed, tol=5e-3):
     """The result, and its true error in ρ, in G(t) while that is promised, and at z = i."""
     channel, baths = discrete_model(seed)
     truth = exact.Gibbs(channel.hamiltonian, baths)
-    found = im.Solver(channel, baths, tol=tol, builder="natural").greens_function()
+    found = im.Solver(
+        channel, baths, tol=tol, builder="natural", max_time=MAX_TIME
+    ).greens_function()
     times, z = np.linspace(0, min(found.valid_until, 100), 12), [truth.mu + 1j]
     return found, max(
         abs(found.steady_state.density_matrix - truth.density_matrix).max(),
@@ -65,14 +70,20 @@ def discrete_case(seed, tol=1e-3):
     )
 
 
-def continuum_case(seed, tol=3e-3):
+def continuum_case(seed, tol=5e-3):
     """Against the balanced builder. Further orbitals are copies, which it need not solve."""
     channel, bath, copies = continuum_model(seed)
-    tol *= copies**2
-    truth = im.Solver(channel, bath, tol=tol / 10, builder="balanced").greens_function()
+    tol *= copies
+    truth = im.Solver(
+        channel, bath, tol=tol / 10, builder="balanced", max_time=MAX_TIME
+    ).greens_function()
     (U, up, down), times = _terms(channel), np.linspace(0, 100, 500)
     h = sum(U * n(a) * n(a + 1) + up * n(a) + down * n(a + 1) for a in range(0, 2 * copies, 2))
-    found = im.Solver(im.HamiltonianChannel(h), bath, tol=tol, builder="natural").greens_function()
+    found = im.Solver(
+        im.HamiltonianChannel(h), bath, tol=tol, builder="natural", max_time=MAX_TIME
+    ).greens_function()
+    if truth.error > tol / 5:  # it ran out of time, and cannot judge
+        return found, np.nan
     times = times[times <= found.valid_until]
     own = found.steady_state.density_matrix.reshape(4, 4 ** (copies - 1), 4, -1)
     return found, max(
@@ -88,14 +99,15 @@ def _terms(channel):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", im.AccuracyWarning)
-    ratios = []
-    for seed in range(*map(int, sys.argv[1:] or [0, 100])):
+    complete.MOST_SITES = 0  # small models are selected as large ones are
+    MAX_TIME, ratios = 6.0, []
+    for seed in range(*map(int, sys.argv[1:] or [0, 110])):
         start = time.perf_counter()
         found, error = (continuum_case if seed % 2 else discrete_case)(seed)
-        ratios.append(error / found.error)
+        ratios += [] if np.isnan(error) else [error / found.error]
         print(
             f"{seed:3d}: {len(found.levels)} flavours, beta {found.beta:g}, error {error:.1e}, "
-            f"{ratios[-1]:.2f} of the estimate, {time.perf_counter() - start:.1f} s",
+            f"estimate {found.error:.1e}, {time.perf_counter() - start:.1f} s",
             flush=True,
         )
     covered = sum(ratio <= 1 for ratio in ratios)

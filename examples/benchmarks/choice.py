@@ -12,7 +12,7 @@ MODELS = {
     "One orbital, U = 0.8": (im.anderson(0.8, -0.2), 1e-3),
     "Two orbitals, U = 1": (im.kanamori(2, 1.0, 0.15, -0.6), 1e-2),
 }
-LIMIT = 1 if SMALL else 8  # seconds
+LIMIT = 1 if SMALL else 6  # seconds
 
 warnings.simplefilter("ignore", im.AccuracyWarning)
 row("Model", "`tol`", "β × rate", "Balanced", "Natural")

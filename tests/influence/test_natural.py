@@ -34,7 +34,7 @@ class TestNatural(BuilderContract):
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 7, 9, 10, 11, 13, 19, 28])
 def test_small_discrete_models_meet_diagonalisation(seed):
-    found, error = equilibrium.discrete_case(seed)
+    found, error = equilibrium.discrete_case(seed, tol=1e-3)
     assert error <= found.error <= 1e-3
 
 

@@ -106,11 +106,15 @@ def _evolve(shop: Workshop, path: Path, start: State, betas: Array) -> State:
     def parts(beta: float) -> tuple[Array, Vector, float]:
         generator = path.at(beta)
         levels = generator.diagonal(states).real
-        return generator.values(), matrix.own(levels), float(levels.max())
+        return generator.values(), matrix.own(levels), float((levels + reach).max())
 
     def inner(x: Vector, y: Vector) -> float:
         return float(space.collect(space.xp.vdot(x * matrix.counts, y).reshape(1))[0].real)
 
+    # By Gershgorin, no eigenvalue lies further than this from the diagonal.
+    sizes = np.maximum(*(abs(path.at(beta).values()) for beta in betas[[0, -1]])) + 0j
+    ones = matrix.own(np.ones(len(states)))
+    reach = matrix.whole(matrix.product(sizes, 0 * ones)(ones)).real
     before, lowest = parts(betas[0]), math.inf
     for beta, following in itertools.pairwise(betas):
         after = parts(following)
@@ -121,20 +125,13 @@ def _evolve(shop: Workshop, path: Path, start: State, betas: Array) -> State:
         drift = inner(vector, (after[1] - before[1]) * vector)
         lowest = min(lowest, energy)
         slope = _slope(matrix, before, after, energy, drift)
-        radius = 1.2 * (max(before[2], after[2]) - lowest) + _reach(path, beta)
+        radius = max(before[2], after[2], lowest) - lowest
         vector = chebyshev_step(
             slope, vector, energy * vector - image, (following - beta) / 4, radius
         )
         before = after
     vector = vector / math.sqrt(inner(vector, vector))
     return State(states, matrix.whole(vector), energy + drift)
-
-
-def _reach(path: Path, beta: float) -> float:
-    """How far the off-diagonal entries can carry an eigenvalue past the diagonal."""
-    hops = path.at(beta).hops * (1 - np.eye(path.pattern.hops.shape[1]))
-    norms = np.sqrt((abs(hops[:, :4]) ** 2).sum(axis=(1, 2)))
-    return float(norms[path.kinds].sum() + np.sqrt(2 * (abs(path.local.values) ** 2).sum()))
 
 
 def _slope(

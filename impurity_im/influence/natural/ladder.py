@@ -93,7 +93,10 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
         expected = expected if cut == _FIRST_CUT else min(expected, 4 * max(tol, earlier.tol))
     failures, change = 0, 0.0
     while cut >= _FINEST_CUT and failures < 3:
-        truncation = Truncation(None if fixed_cut else min(_CUT_SCALE * cut, 0.5))
+        # Discrete levels give few states, so that cuts can agree by chance. A dropped state can
+        # be resonant, and then its amplitude counts, and not its weight.
+        coarseness = 20 * math.sqrt(cut) if model.is_discrete else _CUT_SCALE * cut
+        truncation = Truncation(None if fixed_cut else min(coarseness, 0.5))
         linear_map = NaturalMap(problem, engine, cut, truncation, expected, thermal_error)
         start.cuts = [*start.cuts, (cut, Kept(**engine.kept.values()))][-3:]
         problem.experience.natural = start
