@@ -21,6 +21,10 @@ class Deadline:
         moved._team = team
         return moved
 
+    def cancel(self) -> None:
+        """Make the next check fail."""
+        self.seconds, self._end, self.is_armed = 0.0, -math.inf, True
+
     def has_passed(self) -> bool:
         return self.seconds is not None and any(self._team.gather(time.monotonic() > self._end))
 

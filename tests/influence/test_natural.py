@@ -45,6 +45,15 @@ def test_selected_states_meet_diagonalisation(selecting, seed):
     assert error <= found.error <= 2e-3
 
 
+@pytest.mark.parametrize("cut", [1e-7, 1e-8, 1e-9, 1e-10])
+def test_cooling_keeps_the_states_that_start_from_zero(cut):
+    """They are in the start but far too light, so they must come back as neighbours."""
+    channel, baths = equilibrium.discrete_model(6)
+    state = im.Solver(channel, baths, builder=im.NaturalBuilder(cut)).steady_state()
+    expected = exact.Gibbs(channel.hamiltonian, baths).density_matrix
+    assert_allclose(state.density_matrix, expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("seed", [1, 5, 7, 9])
 def test_continua_meet_the_balanced_builder(seed):
     found, error = equilibrium.continuum_case(seed)

@@ -91,7 +91,11 @@ def cool(
             softness=threshold.softness + 4 / betas[-1],
         )
         vector = state.vector / np.sqrt(state.states.counts @ abs(state.vector) ** 2)
-        states = select(shop, state.states, generator, vector[:, None], state.energy, looser).states
+        # An amplitude that passes through zero must be able to come back at once, as a neighbour.
+        gaps = generator.diagonal(state.states) - state.energy
+        held = looser.importance(abs(vector) ** 2, gaps) >= 1
+        source = state.states[held], generator, vector[held, None]
+        states = select(shop, *source, state.energy, looser).states
         shop.require(states, 8)
         history.append(state)
         state = _evolve(shop, path, State(states, states.taken(state.states, vector)), betas)

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -27,6 +27,7 @@ from .selection import Threshold
 from .states import States
 from .workshop import Workshop
 
+T = TypeVar("T")
 _COARSEST = 1e-3  # the cut at which the search for the ground state begins
 # The state is far cheaper than G, so it is kept to this share of the threshold.
 _GROUND_SHARE, _GIBBS_SHARE = 0.1, 0.03
@@ -146,8 +147,8 @@ class Engine:
             self.cooling_change = float(abs(now - before).max())
         return state
 
-    def blocks(self, cut: float) -> Iterator[tuple[list[int], Block]]:
-        """The blocks of G that no symmetry gives from an earlier one, each with its flavours."""
+    def each_block(self, cut: float, use: Callable[[Block], T]) -> list[T]:
+        """What `use` makes of the block of G of each of the model's families."""
         model, threshold = self.model, self.model.threshold(cut, self.scales)
         overlap = stacked([x.overlap for x in self._frames])
         neutral = in_dynamic_modes(self.shop, self.state(cut), self._dynamics, overlap, threshold)
@@ -156,33 +157,39 @@ class Engine:
             self.shop, model.hamiltonian, self._dynamics, threshold, self.scales, edge
         ).counted_from(neutral)
 
-        def side(a: int, adds: bool) -> Lanczos:
-            name, partners = f"{'add' if adds else 'remove'} {a}", model.partners(a)
-            own = Side(dynamics, lowered, a, partners, adds)
-            recurrence, self.kept.charged[name] = own.solve(self.kept.charged.get(name))
-            return recurrence
-
-        for flavours in model.families:
+        def work(flavours: list[int], shop: Workshop) -> tuple[T, dict[str, Array]]:
             progress.tick("Green's function, flavour", flavours[0], model.flavours)
-            lowered, firsts = neutral.lowered(flavours), [model.images[b][b] for b in flavours]
-            columns = {a: (side(a, True), side(a, False)) for a in set(firsts)}
+            own, lowered, kept = attrs.evolve(dynamics, shop=shop), neutral.lowered(flavours), {}
+
+            def side(a: int, adds: bool) -> Lanczos:
+                name = f"{'add' if adds else 'remove'} {a}"
+                earlier = self.kept.charged.get(name)
+                recurrence, kept[name] = Side(own, lowered, a, flavours, adds).solve(earlier)
+                return recurrence
+
+            firsts = [model.images[b][b] for b in flavours]
+            columns = {a: (side(a, True), side(a, False)) for a in sorted(set(firsts))}
             orders = [[flavours.index(model.images[b][a]) for a in flavours] for b in flavours]
             kernels = [model.kernels[a] for a in flavours]
-            yield flavours, Block(kernels, model.mu, [columns[a] for a in firsts], orders)
-            del columns
+            return use(Block(kernels, model.mu, [columns[a] for a in firsts], orders)), kept
+
+        results = self.shop.divide(work, model.families, len(neutral.states))
+        for _, kept in results:
+            self.kept.charged |= kept
+        return [result for result, _ in results]
 
     def greens(self, cut: float, horizon: float, accuracy: float) -> tuple[ExponentialSum, float]:
         """G and G (h + Σ) of all flavours at absolute energies, and the error of their making."""
-        model, poles, parts, error = self.model, [], [], 0.0
-        for flavours, block in self.blocks(cut):
+        model, scales = self.model, self.scales
+
+        def in_time(block: Block) -> tuple[ExponentialSum, float]:
             if model.is_discrete:
-                found, own = by_lines(block, self.scales, horizon, accuracy)
-            else:
-                found, own = by_dyson(block, self.scales, model.rate, accuracy)
-            del block
-            amplitudes = model.everywhere(flavours, found.amplitudes)
-            amplitudes[:, 1] += model.mu * amplitudes[:, 0]
-            poles.append(found.poles + model.mu)
-            parts.append(amplitudes)
-            error = max(error, own)
-        return ExponentialSum(np.concatenate(poles), np.concatenate(parts)), error
+                return by_lines(block, scales, horizon, accuracy)
+            return by_dyson(block, scales, model.rate, accuracy)
+
+        found, errors = zip(*self.each_block(cut, in_time), strict=True)
+        parts = zip(model.families, found, strict=True)
+        amplitudes = np.concatenate([model.everywhere(own, x.amplitudes) for own, x in parts])
+        amplitudes[:, 1] += model.mu * amplitudes[:, 0]
+        poles = model.mu + np.concatenate([x.poles for x in found])
+        return ExponentialSum(poles, amplitudes), max(errors)

@@ -79,7 +79,7 @@ class Start:
 
 
 def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
-    shop = Workshop(problem.team, problem.kernels(), problem.memory_limit, problem.deadline)
+    shop = Workshop(problem.team, problem.propagator, problem.memory_limit, problem.deadline)
     tol = problem.tol if fixed_cut is None else 3 * fixed_cut**0.4
     engine, thermal_error = _first_engine(shop, model, problem, tol)
     cut, expected = (fixed_cut, tol) if fixed_cut else (_FIRST_CUT, max(tol, 0.01))
@@ -93,10 +93,7 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
         expected = expected if cut == _FIRST_CUT else min(expected, 4 * max(tol, earlier.tol))
     failures, change = 0, 0.0
     while cut >= _FINEST_CUT and failures < 3:
-        # Discrete levels give few states, so that cuts can agree by chance. A dropped state can
-        # be resonant, and then its amplitude counts, and not its weight.
-        coarseness = 20 * math.sqrt(cut) if model.is_discrete else _CUT_SCALE * cut
-        truncation = Truncation(None if fixed_cut else min(coarseness, 0.5))
+        truncation = Truncation(None) if fixed_cut else _truncation(engine, cut)
         linear_map = NaturalMap(problem, engine, cut, truncation, expected, thermal_error)
         start.cuts = [*start.cuts, (cut, Kept(**engine.kept.values()))][-3:]
         problem.experience.natural = start
@@ -112,6 +109,19 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
         change, before = engine.cooling_change, change
         if 3 * change > tol / 10 and abs(change - before) < 0.2 * change:
             engine = Engine(shop, model, engine.guess, min(5 * engine.beta, model.beta))
+
+
+def _truncation(engine: Engine, cut: float) -> Truncation:
+    """Where a dropped state can be resonant, its amplitude counts, and not its weight.
+
+    Successive cuts can then agree by chance, so the error is held above a multiple of √cut.
+    """
+    model = engine.model
+    if model.is_discrete:
+        return Truncation(min(30 * math.sqrt(cut), 0.5))
+    weakest = min((k.rate for k in model.kernels if k is not None and k.rate), default=0.0)
+    decay = 0.25 * math.sqrt(cut) * weakest * (engine.beta < math.inf)
+    return Truncation(min(_CUT_SCALE * cut, 0.5), false_decay=decay)
 
 
 def _first_engine(

@@ -8,6 +8,7 @@ import scipy.linalg as la
 
 from ...channels.operators import filled_flavours, sparse_matrix
 from ...core.checks import Array
+from .block import Block
 from .density import density_matrix, occupations
 from .engine import Engine
 from .model import Guess, Model
@@ -62,11 +63,14 @@ def search_cold(shop: Workshop, model: Model, guess: Guess) -> Plan:
 
 def _local_energies(engine: Engine, cut: float, y: Array) -> Array:
     """The diagonal of h + Σ(iy), for each kind of flavour."""
-    found: dict[int, Array] = {}
-    for flavours, block in engine.blocks(cut):
+
+    def diagonal(block: Block) -> Array:
         for recurrence in block.recurrences:
             recurrence.extend(2 * recurrence.steps_for(y[0]))
-        found |= dict(zip(flavours, np.einsum("yii->iy", block.local(1j * y)), strict=True))
+        return np.einsum("yii->iy", block.local(1j * y))
+
+    flavours = np.concatenate(engine.model.families).tolist()
+    found = dict(zip(flavours, np.concatenate(engine.each_block(cut, diagonal)), strict=True))
     return np.column_stack([found[a] for a in engine.model.distinct])
 
 

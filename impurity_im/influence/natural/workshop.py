@@ -1,17 +1,21 @@
 """Sharing the natural builder's rows among ranks and threads, within its memory and time."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
 from ...core.checks import Array
+from ...core.errors import MemoryLimitError
+from ...propagators.base import Propagator
 from ...propagators.kernels import Kernels
 from ...runtime import memory
 from ...runtime.clock import Deadline
-from ...runtime.parallel import Team
+from ...runtime.parallel import OneThread, Team
 from .states import States
 
 T = TypeVar("T")
@@ -20,14 +24,50 @@ _CHUNK = 1024  # rows
 _SHARED = 4000  # rows, from which on ranks and threads share the work
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Workshop:
     """The ranks, threads, memory and time that a solve may use."""
 
     team: Team
-    kernels: Kernels
+    propagator: Propagator
     memory_limit: float
     deadline: Deadline
+
+    @functools.cached_property
+    def kernels(self) -> Kernels:
+        return self.propagator.make_kernels(self.team)
+
+    def on(self, team: Team) -> "Workshop":
+        return attrs.evolve(self, team=team, deadline=self.deadline.on(team))
+
+    def divide(
+        self, work: Callable[[Any, "Workshop"], T], items: Sequence[Any], rows: int
+    ) -> list[T]:
+        """`work` on each item, which has about this many rows.
+
+        Whole items for each rank or thread scale far better than shared rows. Those that are left
+        over, or that need all the memory, have their rows shared.
+        """
+        team, done = self.team, []
+        threads = team.threads if self.propagator.xp is np and rows >= _CHUNK else 1
+        workers = team.size if team.size > 1 else threads
+        dealt = items[: len(items) // workers * workers or len(items)]
+        with contextlib.suppress(MemoryLimitError):
+            if len(dealt) > 1 and team.size > 1:
+                done = team.divide(lambda item, group: work(item, self.on(group)), dealt)
+            elif len(dealt) >= threads > 1:
+                done = self._in_threads(work, dealt, threads)
+        return done + [work(item, self) for item in items[len(done) :]]
+
+    def _in_threads(
+        self, work: Callable[[Any, "Workshop"], T], items: Sequence[Any], threads: int
+    ) -> list[T]:
+        own = attrs.evolve(self.on(OneThread()), memory_limit=self.memory_limit / threads)
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                return list(pool.map(lambda item: work(item, own), items))
+            finally:
+                own.deadline.cancel()  # or an interrupt would wait for the others
 
     def team_for(self, rows: int) -> Team:
         return self.team if rows >= _SHARED else Team()
