@@ -28,7 +28,7 @@ RUNS = {
     ],
     "warm": [
         *[("natural", 3, 25.0, False, tol) for tol in (2e-2, 5e-3)],
-        ("ct-hyb", 3, 25.0, False, 5),
+        ("ct-hyb", 3, 25.0, False, 20),
         ("balanced", 3, 25.0, False, 5e-3),
     ],
     "temperatures": [("natural", 3, beta, False, 5e-3) for beta in (10.0, 40.0, 100.0)],
@@ -44,7 +44,7 @@ def own(builder, orbitals, beta, is_full, tol, frequencies):
     warnings.simplefilter("ignore", im.AccuracyWarning)
     channel = im.kanamori(orbitals, U, HUND, -0.75 if orbitals == 3 else -2, not is_full)
     bath = im.TabulatedBath(*np.loadtxt(DATA / "reference/t2g_bath.dat").T, beta=beta)
-    limits = {"max_memory": 8e9, "max_time": 100 if builder == "natural" else 30}
+    limits = {"max_memory": 8e9, "max_time": 100 if builder == "natural" else 15}
     greens = im.Solver(channel, bath, builder=builder, tol=tol, **limits).greens_function()
     return greens.retarded(1j * frequencies)[:, 0, 0], greens.error
 
@@ -55,13 +55,13 @@ def ct_hyb(beta, seconds):
     from pyalps import cthyb
 
     omega, density = np.loadtxt(DATA / "reference/t2g_bath.dat").T
-    tau = np.linspace(0, beta, 4001)[:, None]
+    tau = np.linspace(0, beta, 1001)[:, None]
     delta = -np.trapezoid(density * np.exp(-tau * omega - np.logaddexp(0, -beta * omega)), omega)
-    np.savetxt("delta.dat", np.column_stack([np.arange(4001), *[delta] * 6]), ["%d"] + ["%.9e"] * 6)
+    np.savetxt("delta.dat", np.column_stack([np.arange(1001), *[delta] * 6]), ["%d"] + ["%.9e"] * 6)
     orbital, spin = np.divmod(np.arange(6), 2)
     alike = spin[:, None] == spin
     np.savetxt("u.dat", np.where(orbital[:, None] == orbital, U * ~alike, U - HUND * (2 + alike)))
-    sizes = {"N_ORBITALS": 6, "N_TAU": 4000, "N_MATSUBARA": 12, "N_MEAS": 100, "SWEEPS": 10**9}
+    sizes = {"N_ORBITALS": 6, "N_TAU": 1000, "N_MATSUBARA": 12, "N_MEAS": 100, "SWEEPS": 10**9}
     model = {"BETA": beta, "MU": 0.75, "U": U, "U_MATRIX": "u.dat", "DELTA": "delta.dat"}
     run = {"MAX_TIME": seconds, "THERMALIZATION": 500, "SEED": 1, "BASENAME": "run"}
     cthyb.solve(sizes | model | run | {"MEASURE_freq": 1})

@@ -22,12 +22,14 @@ _STEPS_SHARE, _FIT_SHARE = 0.08, 0.02  # of the accuracy
 def _probes(scales: Scales, accuracy: float, peaks: Array) -> Array:
     """Points a little above the real axis, as dense as they are high, and lower near `peaks`."""
     floor = max(0.3 * scales.low, min(1.5 * scales.temperature, 0.5 * scales.low))
+    slope = _SLOPE
     if scales.temperature:  # so that finer cuts also test how well the fit reaches the axis
         floor *= min((accuracy / 5e-3) ** 0.25, 1)
-    x = np.arange(0, math.log1p(4 * _SLOPE * scales.high / floor), _SLOPE / 30)
-    omega = floor / _SLOPE * np.expm1(x)
+        slope *= float(np.clip(30 * math.sqrt(accuracy), 1, 2))  # Σ is smoother when warm
+    x = np.arange(0, math.log1p(4 * slope * scales.high / floor), slope / 30)
+    omega = floor / slope * np.expm1(x)
     omega = np.r_[-omega[:0:-1], omega]
-    height = floor + _SLOPE * abs(omega)
+    height = floor + slope * abs(omega)
     near = -0.7 * peaks.imag + 0.3 * abs(omega[:, None] - peaks.real)
     height = np.clip(near.min(axis=1, initial=np.inf), height / 10, height)
     passed = np.cumsum(np.gradient(omega) / height / 0.6).astype(int)
@@ -56,7 +58,8 @@ def by_dyson(
 def _fitted(
     block: Block, z: Array, scales: Scales, rate: float, accuracy: float
 ) -> tuple[ExponentialSum, float]:
-    history = []
+    # At T > 0 the frequencies lie inside the spectrum, where the steps resolve them later.
+    history, least = [], 3 if scales.temperature else 1
     while True:
         local = block.local(z)
         weight = _weights(block, z, local, rate)
@@ -69,7 +72,7 @@ def _fitted(
         unsettled = [
             x
             for x, change in changes.items()
-            if change > _STEPS_SHARE * accuracy or x.steps < x.steps_for(z.imag.min())
+            if change > _STEPS_SHARE * accuracy or x.steps < least * x.steps_for(z.imag.min())
         ]
         # A mode that grows keeps a recurrence from settling. The next cut may have none.
         history.append(max(changes.values(), default=0.0))
