@@ -38,7 +38,8 @@ class Path:
         self.first = min(1e-2 * self.warm, 3e-5 / fastest)  # up to here nothing happens
         self._end = self._position(self.beta)
         count = max(math.ceil(_FRAMES * self._end), 4)
-        self._nodes = np.linspace(self._position(self.first), self._end, count + 1)
+        # Next to β = 0, rounding spoils the frames, so there the generator is extrapolated.
+        self._nodes = np.linspace(self._end / count / 2, self._end, count + 1)
         self._hops = np.array(
             [stacked([x.cooling(self.beta_at(s)) for x in fields]) for s in self._nodes]
         )
@@ -54,7 +55,7 @@ class Path:
     def legs(self, step: float) -> list[Array]:
         """The β of each step, grouped by the selections between them."""
         count = max(math.ceil(self._end / math.log(_LEG)), 3)
-        ends = np.linspace(self._nodes[0], self._end, count + 1)
+        ends = np.linspace(self._position(self.first), self._end, count + 1)
         ends = np.r_[ends[:-1], ends[-2:].mean(), ends[-1]]
         return [
             self.warm * np.sinh(np.linspace(a, b, math.ceil((b - a) / step) + 1))
@@ -93,7 +94,8 @@ def cool(
         vector = state.vector / np.sqrt(state.states.counts @ abs(state.vector) ** 2)
         # An amplitude that passes through zero must be able to come back at once, as a neighbour.
         gaps = generator.diagonal(state.states) - state.energy
-        held = looser.importance(abs(vector) ** 2, gaps) >= 1
+        importance = looser.importance(abs(vector) ** 2, gaps)
+        held = importance >= min(importance.max(), 1)
         source = state.states[held], generator, vector[held, None]
         states = select(shop, *source, state.energy, looser).states
         shop.require(states, 8)
