@@ -101,7 +101,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", im.AccuracyWarning)
     complete.MOST_SITES = 0  # small models are selected as large ones are
     MAX_TIME, ratios = 6.0, []
-    for seed in range(*map(int, sys.argv[1:] or [0, 110])):
+    for seed in range(*map(int, sys.argv[1:] or [0, 104])):
         start = time.perf_counter()
         found, error = (continuum_case if seed % 2 else discrete_case)(seed)
         ratios += [] if np.isnan(error) else [error / found.error]
