@@ -82,6 +82,10 @@ def stack(arrays):
     return DeviceArray(np.stack([_inner(array) for array in arrays]))
 
 
+def concatenate(arrays):
+    return DeviceArray(np.concatenate(_inner(tuple(arrays))))
+
+
 _PRELUDE = """
 #define __global__
 #define __device__

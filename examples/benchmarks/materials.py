@@ -96,18 +96,27 @@ def measured(*arguments):
 
 
 def main(groups):
-    from tools import row
+    from tools import panels, row, save
 
+    points = {}
     row("Solver", "Orbitals", "β", "Terms", "Asked", "`error`", "Miss in G(iω_n)", "Seconds", "MB")
     for group in groups:
         for run in RUNS[group]:
             line, *cost = measured(Path(__file__).resolve(), "--solve", json.dumps(run))
             terms = "Kanamori" if run[3] else "density"
             row(*run[:3], terms, run[4], *(json.loads(line) if line else ["failed"] * 2), *cost)
+            if line and np.isfinite(miss := json.loads(line)[1]):
+                label = f"{run[0]}, {run[1]} orbitals, β = {run[2]:g}"
+                points.setdefault(label, []).append([miss, *cost])
         for case in PROTOTYPE[group]:
             if case == "cold":
                 measured(DATA / "sketch/natural.py", case)  # compiles
             row("prototype", 3, case, *[""] * 4, *measured(DATA / "sketch/natural.py", case)[1:])
+    for k, (axes, unit) in enumerate(zip(panels(2), ("seconds", "MB"), strict=True), start=1):
+        for label, found in points.items():
+            axes.loglog(*np.array(found).T[[k, 0]], "o-", label=label if k == 2 else None)
+        axes.set(xlabel=unit, ylabel="largest miss in G(iω_n)")
+    save("benchmark_materials")
 
 
 if __name__ == "__main__":

@@ -10,20 +10,27 @@ from tools import SMALL, row, timed
 
 import impurity_im as im
 
-LEVELS = {"Equal orbitals": -0.7, "A crystal field": [-0.8, -0.7, -0.6]}
-CUTS = {"Equal orbitals": 3e-10, "A crystal field": 3e-8}
+MODELS = {  # the levels, β and the cut
+    "Equal, T = 0": (-0.7, np.inf, 3e-10),
+    "In a crystal field, T = 0": ([-0.8, -0.7, -0.6], np.inf, 3e-9),
+    "Equal, β = 25": (-0.7, 25.0, 3e-8),
+    "Equal, T = 0, coarse": (-0.7, np.inf, 1e-8),
+}
+SHAPES = (1, 1), (1, 2), (2, 1)  # ranks and threads
 
 
 def solve(name):
     from mpi4py import MPI
 
+    levels, beta, finest = MODELS[name]
+
     def run(cut):
-        bath = im.SemicircularBath(2.5, 0.65, 0.5, beta=np.inf)
-        channel, builder = im.kanamori(3, 3.0, 0.5, LEVELS[name]), im.NaturalBuilder(cut)
+        bath = im.SemicircularBath(2.5, 0.65, 0.5, beta=beta)
+        channel, builder = im.kanamori(3, 3.0, 0.5, levels), im.NaturalBuilder(cut)
         return im.Solver(channel, bath, builder=builder, comm=MPI.COMM_WORLD).greens_function()
 
     run(1e-5)  # loads the kernels
-    seconds, greens = timed(lambda: run(1e-5 if SMALL else CUTS[name]), repeats=1)
+    seconds, greens = timed(lambda: run(1e-5 if SMALL else finest), repeats=1)
     if MPI.COMM_WORLD.rank == 0:
         print(seconds, greens.settings["amplitudes"], greens.retarded([0.1j])[0, 0, 0].imag)
 
@@ -40,7 +47,8 @@ if "--model" in sys.argv:
     solve(sys.argv[-1])
 else:
     row("Model", "Amplitudes", "Seconds on one core", "Two threads", "Two ranks", "Change in G")
-    for name in LEVELS:
-        alone, *shared = (launch(name, *shape) for shape in ((1, 1), (1, 2), (2, 1)))
+    for name in MODELS:
+        rounds = [[launch(name, *shape) for shape in SHAPES] for _ in range(1 if SMALL else 3)]
+        alone, *shared = np.median(rounds, axis=0)
         change = max(abs(x[2] - alone[2]) for x in shared)
         row(name, int(alone[1]), alone[0], *(alone[0] / x[0] for x in shared), change)

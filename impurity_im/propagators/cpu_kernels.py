@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from ..core.checks import Array
+from ..runtime import crew
 from . import lanes
 from .layout import (
     BASE,
@@ -263,17 +264,8 @@ def _gather_share(share: int, matrix: Coded, values: Array, x: Array, y: Array) 
         y[u(row)] = lanes.coded_dot(values, x, entries, pointers[u(row)], pointers[u(row + 1)])
 
 
-@_threaded
-def _gather_threads(matrix: Coded, values: Array, x: Array, y: Array) -> None:
-    for share in numba.prange(len(matrix.shares) - 1):
-        _gather_share(np.int64(share), matrix, values, x, y)
-
-
 def gather_rows(matrix: Coded, *arguments: Any) -> None:
-    if len(matrix.shares) == 2:
-        _gather_share(0, matrix, *arguments)
-    else:
-        _gather_threads(matrix, *arguments)
+    crew.each(lambda k: _gather_share(k, matrix, *arguments), range(len(matrix.shares) - 1))
 
 
 def use_threads(threads: int) -> int:

@@ -12,7 +12,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from .layout import LANES, QUAD
+from .layout import AHEAD, LANES, QUAD
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument
 _SIZE = 2 * LANES
@@ -71,6 +71,10 @@ class _Emit:
 
     def fused(self, a: Any, b: Any, c: Any) -> Any:
         return self.call(f"llvm.fmuladd.v{_SIZE}f64", _VECTOR, a, b, c)
+
+    def fetch(self, argument: int, index: Any) -> None:
+        line = self.address(argument, index, ir.IntType(8))
+        self.call("llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
 
     def first(self, count: Any) -> Any:
         """The mask of the first `count` lanes."""
@@ -199,8 +203,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def write(emit: _Emit, _: Any, at: Any) -> Any:
         for k in (*range(0, LANES, 4), LANES - 1):
-            line = emit.address(0, emit.builder.add(at, _LONG(k)), ir.IntType(8))
-            emit.call("llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
+            emit.fetch(0, emit.builder.add(at, _LONG(k)))
         return emit.context.get_dummy_value()
 
     return _code(types.none, (array, types.int64), write)
@@ -222,6 +225,9 @@ def coded_dot(typing: Any, values: Any, x: Any, entries: Any, first: Any, last: 
                 place = builder.add(builder.add(at, at), _LONG(k))
                 return builder.zext(builder.load(emit.address(2, place, _INT)), _LONG)
 
+            for k in range(0, size, 2):  # x lies beyond the nearest caches, in no order
+                emit.fetch(1, index(k + 2 * AHEAD))
+            emit.fetch(2, builder.add(builder.add(at, at), _LONG(512)))
             factors = emit.joined([index(k) for k in range(1, size, 2)])
             entry = emit.joined([index(k) for k in range(0, size, 2)], argument=1)
             swapped = emit.shuffle(entry, [k ^ 1 for k in range(size)])

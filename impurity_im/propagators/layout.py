@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 LANES = 16
 QUAD = 4
+AHEAD = 32
 # The columns of a table of tasks. One task is the outputs LOW to HIGH of up to LANES fibres.
 FIRST, WIDTH, BASE, SLOT, DEPTH, LOW, HIGH = range(7)
 
@@ -85,9 +86,10 @@ class Coded(NamedTuple):
     """The natural builder's sparse matrix, whose few distinct values stand in a table.
 
     Row i has `entries[pointers[i]:pointers[i + 1]]`, each (column, code) in 32 bits apiece.
-    Their number is a multiple of `QUAD`, padded by a code whose value is 0.
+    Their number is a multiple of `QUAD`, padded by a code whose value is 0. `AHEAD` spare entries
+    follow the last row.
     """
 
     pointers: Any
     entries: Any
-    shares: Any  # on the host: thread k takes the rows shares[k] to shares[k + 1]
+    shares: Any  # on the host: a thread takes the rows shares[k] to shares[k + 1]

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import threading
 import time
 
 from ..core.errors import OutOfTime
@@ -14,20 +15,21 @@ class Deadline:
     def __init__(self, seconds: float | None = None, team: Team | None = None) -> None:
         self.seconds, self.is_armed = seconds, False
         self._end, self._team = time.monotonic() + (seconds or math.inf), team or Team()
+        self._cancelled: list[threading.Event] = []  # its own, and those of what it was made from
 
     def on(self, team: Team) -> "Deadline":
         """The same deadline, for some of the ranks."""
         moved = copy.copy(self)
-        moved._team = team
+        moved._team, moved._cancelled = team, [threading.Event(), *self._cancelled]
         return moved
 
     def cancel(self) -> None:
-        """Make the next check fail."""
-        self.seconds, self._end, self.is_armed = 0.0, -math.inf, True
+        """Make the next check fail, for a deadline that `on` has made, and for those it makes."""
+        self._cancelled[0].set()
 
     def has_passed(self) -> bool:
         return self.seconds is not None and any(self._team.gather(time.monotonic() > self._end))
 
     def check(self) -> None:
-        if self.is_armed and self.has_passed():
+        if any(x.is_set() for x in self._cancelled) or (self.is_armed and self.has_passed()):
             raise OutOfTime

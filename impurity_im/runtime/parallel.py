@@ -104,13 +104,6 @@ class Team:
             _threads.reset(token)
 
 
-class OneThread(Team):
-    """One of a process's threads, which starts no more."""
-
-    def _core_share(self) -> int:
-        return 1
-
-
 class MPITeam(Team):
     def __init__(self, comm: Any, parent: "MPITeam | None" = None) -> None:
         self.comm = comm

@@ -9,6 +9,7 @@ import scipy.linalg as la
 from ...baths.kernel import Kernel
 from ...core.checks import Array
 from .lanczos import Fraction, Lanczos
+from .workshop import Workshop
 
 _MOST_STEPS = 6000
 
@@ -20,6 +21,7 @@ class Block:
     Column k is that of the recurrences `columns[k]`, with its rows taken in `orders[k]`.
     """
 
+    shop: Workshop
     kernels: Sequence[Kernel | None]
     mu: float
     columns: Sequence[tuple[Lanczos, Lanczos]]
@@ -72,6 +74,6 @@ class Block:
         """Take more steps in the `chosen` recurrences, or in all, and say if there were any."""
         chosen = self.recurrences if chosen is None else chosen
         unfinished = [x for x in chosen if not x.is_complete and x.steps < _MOST_STEPS]
-        for recurrence in unfinished:
-            recurrence.extend(max(recurrence.steps // 4, 32))
+        rows = max((x.rows for x in unfinished), default=0)
+        self.shop.each(lambda x: x.extend(max(x.steps // 4, 32)), unfinished, rows)
         return bool(unfinished)

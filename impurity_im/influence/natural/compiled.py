@@ -307,6 +307,13 @@ def accumulate(
 
 
 @_compiled
+def subtract(vector: Array, factor: complex, other: Array) -> None:
+    """In one pass, where NumPy takes two."""
+    for i in range(len(vector)):
+        vector[i] -= factor * other[i]
+
+
+@_compiled
 def diagonal(
     rows: Array, kinds: Array, levels: Array, sea: Any, ket: Array, bra: Array, result: Array
 ) -> None:

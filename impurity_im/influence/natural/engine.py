@@ -1,6 +1,7 @@
 """One model with one reference, solved at any cut. Each cut starts from the last one's states."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -159,19 +160,24 @@ class Engine:
 
         def work(flavours: list[int], shop: Workshop) -> tuple[T, dict[str, Array]]:
             progress.tick("Green's function, flavour", flavours[0], model.flavours)
-            own, lowered, kept = attrs.evolve(dynamics, shop=shop), neutral.lowered(flavours), {}
+            lowered, kept = neutral.lowered(flavours), {}
 
-            def side(a: int, adds: bool) -> Lanczos:
+            def side(which: tuple[int, bool], shop: Workshop) -> Lanczos:
+                (a, adds), own = which, attrs.evolve(dynamics, shop=shop)
                 name = f"{'add' if adds else 'remove'} {a}"
                 earlier = self.kept.charged.get(name)
                 recurrence, kept[name] = Side(own, lowered, a, flavours, adds).solve(earlier)
                 return recurrence
 
             firsts = [model.images[b][b] for b in flavours]
-            columns = {a: (side(a, True), side(a, False)) for a in sorted(set(firsts))}
+            sides = list(itertools.product(sorted(set(firsts)), (True, False)))
+            found = dict(
+                zip(sides, shop.side_by_side(side, sides, len(lowered.states)), strict=True)
+            )
+            columns = [(found[a, True], found[a, False]) for a in firsts]
             orders = [[flavours.index(model.images[b][a]) for a in flavours] for b in flavours]
             kernels = [model.kernels[a] for a in flavours]
-            return use(Block(kernels, model.mu, [columns[a] for a in firsts], orders)), kept
+            return use(Block(shop, kernels, model.mu, columns, orders)), kept
 
         results = self.shop.divide(work, model.families, len(neutral.states))
         for _, kept in results:

@@ -11,7 +11,7 @@ from ...core.errors import Unstable
 from ...numerics.krylov import Vector
 from .matrix import Matrix
 from .operators import Generator
-from .states import States
+from .states import States, loops
 from .workshop import Workshop
 
 
@@ -40,6 +40,13 @@ class Fraction:
         return poles, vectors[0, :, None] * (vectors.T @ self.readings)
 
 
+def _subtract(vector: Vector, factor: complex, other: Vector) -> None:
+    if isinstance(vector, np.ndarray):
+        loops().subtract(vector, factor, other)
+    else:
+        vector -= factor * other
+
+
 class Lanczos:
     """From a `right` and a `left` vector. Only a complex atom in complex modes needs both.
 
@@ -58,7 +65,7 @@ class Lanczos:
     ) -> None:
         shop.require(states, kept + len(readers) + 10)
         self._matrix = matrix = Matrix(shop, states, generator)
-        self._deadline = shop.deadline
+        self._deadline, self.rows = shop.deadline, len(states)
         levels: Array = generator.diagonal(states) - 1j * damping
         tables = [generator.values()]
         self._is_hermitian = not generator.hops.imag.any() and not damping.any()
@@ -89,17 +96,16 @@ class Lanczos:
     def is_complete(self) -> bool:
         return abs(self._next) <= (1e-9 * self._size if self._beside else 1e-12)
 
-    def _inner(self, left: Vector, right: Vector) -> complex:
-        return complex(self._matrix.space.collect((left @ right).reshape(1))[0])
-
     def _norm(self) -> complex:
         left = self._new[0].conj() if self._is_hermitian else self._new[-1]
         self._weighted = left * self._matrix.counts
-        if not np.isfinite(norm := complex(np.sqrt(self._inner(self._weighted, self._new[0])))):
+        square = self._matrix.space.collect((self._weighted @ self._new[0]).reshape(1))[0]
+        if not np.isfinite(norm := complex(np.sqrt(complex(square)))):
             raise Unstable("Lanczos's recurrence for the Green's function has broken down.")
         return norm
 
     def extend(self, steps: int) -> None:
+        space = self._matrix.space
         for step in range(steps):
             if self.is_complete:
                 return
@@ -111,13 +117,14 @@ class Lanczos:
             if self.steps < len(self._basis):
                 self._basis[self.steps] = vectors[0]
             self._beside.append(norm)
-            self._readings.append(self._matrix.space.collect(self._readers @ vectors[0]))
             self._new = [times(x) for times, x in zip(self._products, vectors, strict=True)]
-            self._diagonal.append(self._inner(self._weighted, self._new[0]) / norm)
+            sums = self._readers @ vectors[0], (self._weighted @ self._new[0]).reshape(1)
+            totals = space.collect(space.xp.concatenate(sums))  # the ranks meet once for both
+            self._readings.append(totals[:-1])
+            self._diagonal.append(complex(totals[-1]) / norm)
             for new, now, old in zip(self._new, vectors, self._old, strict=True):
-                old *= norm
-                old += self._diagonal[-1] * now
-                new -= old
+                _subtract(new, norm, old)
+                _subtract(new, self._diagonal[-1], now)
             self._old, self._next = vectors, self._norm()
 
     def fraction(self, steps: int | None = None) -> Fraction:

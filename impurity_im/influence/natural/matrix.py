@@ -8,10 +8,13 @@ import numpy as np
 
 from ...core.checks import Array
 from ...numerics.krylov import Vector
-from ...propagators.layout import Coded
+from ...propagators.layout import AHEAD, Coded
+from ...runtime import crew
 from .operators import Generator
 from .states import States, loops, sea
 from .workshop import ENTRIES, Workshop
+
+_LEAST_SHARE = 60_000  # entries, for a thread
 
 
 def connections(
@@ -46,8 +49,8 @@ def connections(
             parts.append((np.diff(ends[: done + 1]), entries[:used].copy(), keys))
         return parts
 
-    nothing = np.zeros(0, np.int64), np.zeros((0, 2), np.uint32), np.zeros(0, np.uint64)
-    parts = zip(nothing, *shop.in_chunks(work, len(states)), strict=True)
+    spare = np.zeros(0, np.int64), np.zeros((0 if len(least) else AHEAD, 2), np.uint32), fibres[:0]
+    parts = zip(*shop.in_chunks(work, len(states)), spare, strict=True)
     lengths, entries, keys = map(np.concatenate, parts)
     return lengths, entries, keys
 
@@ -68,9 +71,8 @@ class Matrix:
         source = states if source is None else source
         lengths, entries, _ = connections(shop, states, source, generator, np.zeros(0))
         pointers, place = np.r_[0, np.cumsum(lengths)], shop.kernels.place
-        threads = shop.kernels.threads_for(len(entries) // 16)
-        shares = np.searchsorted(pointers, np.linspace(0, len(entries), threads + 1))
-        shares[-1] = len(lengths)
+        starts = [band.start for band in crew.bands(0, pointers[-1], _LEAST_SHARE)]
+        shares = np.r_[0, np.searchsorted(pointers, starts[1:]), len(lengths)]
         self._coded = Coded(place(pointers), place(entries), shares)
 
     def own(self, vector: Array) -> Vector:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...channels.operators import ANNIHILATE, Operator, Word, sparse_matrix, terms_of
 from ...core.checks import Array
-from .states import States, loops, sea
+from ...runtime import crew
+from .states import BAND, States, loops, sea
 from .tables import Moves
 
 
@@ -110,7 +111,9 @@ class Generator:
         result = np.empty(len(states), complex)
         levels = np.ascontiguousarray(np.einsum("kii->ki", self.hops))
         ket, bra = self.local.ket + self.constant, self.local.bra
-        loops().diagonal(states.rows, self.kinds, levels, sea(self.core), ket, bra, result)
+        model = self.kinds, levels, sea(self.core), ket, bra
+        bands = crew.bands(0, len(states), BAND)
+        crew.each(lambda band: loops().diagonal(states.rows[band], *model, result[band]), bands)
         return result
 
 

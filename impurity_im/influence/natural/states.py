@@ -8,8 +8,11 @@ import attrs
 import numpy as np
 
 from ...core.checks import Array
+from ...runtime import crew
 from .symmetry import lowerings
 from .tables import Group, Index
+
+BAND = 4096  # rows that are worth a thread
 
 
 @functools.cache
@@ -63,7 +66,11 @@ class States:
         """These rows as they are, with any repeats."""
         rows, size = np.ascontiguousarray(rows), len(rows)
         found = np.empty(size, np.uint64), np.empty(size, np.int8), np.empty(size)
-        loops().identify(rows, group, *found, np.empty(16, np.uint64))
+
+        def identify(band: slice) -> None:
+            loops().identify(rows[band], group, *(x[band] for x in found), np.empty(16, np.uint64))
+
+        crew.each(identify, crew.bands(0, size, BAND))
         return cls(group, rows, *found)
 
     @classmethod

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import attrs
@@ -13,15 +12,15 @@ from ...core.checks import Array
 from ...core.errors import MemoryLimitError
 from ...propagators.base import Propagator
 from ...propagators.kernels import Kernels
-from ...runtime import memory
+from ...runtime import crew, memory
 from ...runtime.clock import Deadline
-from ...runtime.parallel import OneThread, Team
+from ...runtime.parallel import Team
 from .states import States
 
 T = TypeVar("T")
 ENTRIES = 50  # in a row of the matrix, as a guess for the memory
-_CHUNK = 1024  # rows
-_SHARED = 4000  # rows, from which on ranks and threads share the work
+_CHUNK = 1024  # rows, from which on threads share the work
+_SHARED = 4000  # the same for ranks
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -45,29 +44,38 @@ class Workshop:
     ) -> list[T]:
         """`work` on each item, which has about this many rows.
 
-        Whole items for each rank or thread scale far better than shared rows. Those that are left
-        over, or that need all the memory, have their rows shared.
+        Whole items for each rank scale far better than shared rows. Those that are left over, or
+        that need all the memory, have their rows shared.
         """
         team, done = self.team, []
-        threads = team.threads if self.propagator.xp is np and rows >= _CHUNK else 1
-        workers = team.size if team.size > 1 else threads
-        dealt = items[: len(items) // workers * workers or len(items)]
-        with contextlib.suppress(MemoryLimitError):
-            if len(dealt) > 1 and team.size > 1:
+        if team.size == 1:
+            return self.side_by_side(work, items, rows)
+        if len(dealt := items[: len(items) // team.size * team.size or len(items)]) > 1:
+            with contextlib.suppress(MemoryLimitError):
                 done = team.divide(lambda item, group: work(item, self.on(group)), dealt)
-            elif len(dealt) >= threads > 1:
-                done = self._in_threads(work, dealt, threads)
         return done + [work(item, self) for item in items[len(done) :]]
 
-    def _in_threads(
-        self, work: Callable[[Any, "Workshop"], T], items: Sequence[Any], threads: int
+    def side_by_side(
+        self, work: Callable[[Any, "Workshop"], T], items: Sequence[Any], rows: int
     ) -> list[T]:
-        own = attrs.evolve(self.on(OneThread()), memory_limit=self.memory_limit / threads)
-        with ThreadPoolExecutor(threads) as pool:
+        """The same on threads, each with its share of the memory, or else in turn."""
+        if (threads := min(self.team.threads, len(items))) > 1 and self._suits_threads(rows):
+            own = attrs.evolve(self.on(self.team), memory_limit=self.memory_limit / threads)
             try:
-                return list(pool.map(lambda item: work(item, own), items))
-            finally:
-                own.deadline.cancel()  # or an interrupt would wait for the others
+                return crew.each(lambda item: work(item, own), items)
+            except BaseException as error:
+                own.deadline.cancel()  # or the others would run on after an interrupt
+                if not isinstance(error, MemoryLimitError):
+                    raise
+        return [work(item, self) for item in items]
+
+    def each(self, work: Callable[[Any], T], items: Sequence[Any], rows: int) -> list[T]:
+        """The same for work that takes no more memory."""
+        return crew.each(work, items) if self._suits_threads(rows) else list(map(work, items))
+
+    def _suits_threads(self, rows: int) -> bool:
+        """Only one thread of a rank may talk to the others, or to a device."""
+        return self.team.size == 1 and self.propagator.xp is np and rows >= _CHUNK
 
     def team_for(self, rows: int) -> Team:
         return self.team if rows >= _SHARED else Team()
@@ -79,14 +87,9 @@ class Workshop:
     def in_chunks(self, work: Callable[[int, int], list[T]], rows: int) -> list[T]:
         """`work(first, last)` over this rank's rows."""
         first, last = self.bounds(rows)[self.team_for(rows).rank :][:2].tolist()
-        threads = self.team.threads if rows >= _SHARED else 1
         size = max(_CHUNK, (last - first) // 32)
-        starts = range(first, last, size)
-        ends = [min(start + size, last) for start in starts]
-        if threads == 1:
-            return [part for parts in map(work, starts, ends) for part in parts]
-        with ThreadPoolExecutor(threads) as pool:
-            return [part for parts in pool.map(work, starts, ends) for part in parts]
+        found = crew.each(lambda k: work(k, min(k + size, last)), range(first, last, size))
+        return [part for parts in found for part in parts]
 
     def require(self, states: States, vectors: int) -> None:
         """Refuse a matrix on these states, with this many vectors, if it would not fit."""
