@@ -3,6 +3,9 @@
 The public names are those of `__all__` here, and in `dmft`, `extend` and `testing`.
 """
 
+from .core import startup as _startup  # noqa: F401
+
+# isort: split
 from . import dmft
 from . import extend as extend
 from .baths.base import Bath

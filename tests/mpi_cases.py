@@ -1,6 +1,7 @@
 """Programs that test_mpi.py starts on several ranks: python mpi_cases.py CASE OUTPUT."""
 
 import sys
+from types import SimpleNamespace
 
 import attrs
 import fake_cupy
@@ -95,6 +96,19 @@ def lone_failure():
     im.Solver(
         im.anderson(1), im.LorentzianBath(0.3, 2, beta=1), propagator=FailingPropagator(), comm=COMM
     ).steady_state()
+
+
+def own_gpu_for_each_task():
+    """As under --gpus-per-task=1: each rank sees one device, which is number 0."""
+    sys.modules["cupy"], found = fake_cupy, {}
+    fake_cupy.cuda.runtime.getDeviceCount = lambda: 1
+    for name, bus in (("own", COMM.rank), ("shared", 7)):
+        device = SimpleNamespace(use=lambda: None, pci_bus_id=f"0000:{bus}:00.0")
+        fake_cupy.cuda.Device = lambda number, device=device: device
+        found[name] = (
+            im.CupyPropagator().make_kernels(im.runtime.parallel.team_of(COMM)).memory_limit()
+        )
+    return found
 
 
 def on_stand_in_gpus():

@@ -1,6 +1,7 @@
 """The built-in baths."""
 
 import math
+import warnings
 from collections.abc import Sized
 from typing import Any
 
@@ -8,13 +9,11 @@ import attrs
 import numpy as np
 from scipy.special import expit
 
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array, by
 from ..core.errors import InputError
 from .base import Bath, fermi
 
-MAX_TABLE_POINTS = 2_000_000
-MAX_LEVELS = 1000
 _BY_VALUE = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
 
@@ -78,10 +77,10 @@ def _column(values: Any, name: str) -> Array:
     if (
         isinstance(values, Sized)
         and getattr(values, "shape", None) != ()
-        and len(values) > MAX_TABLE_POINTS
+        and len(values) > limits.POINTS
     ):
         raise InputError(
-            f"{name} has {len(values)} points, but the limit is {MAX_TABLE_POINTS}. Thin it out."
+            f"{name} has {len(values)} points, but the limit is {limits.POINTS}. Thin it out."
         )
     return checks.real_vector(values, name)
 
@@ -110,6 +109,13 @@ class TabulatedBath(Bath):
             raise InputError(f"omega = {self.omega}, but a table needs two or more frequencies.")
         self._check_column("density", math.inf, "J = −Im Δ / π is never negative")
         self._check_column("occupation", 1.0, "an occupation lies between 0 and 1")
+        steps = np.diff(self.omega)
+        if steps.min() < 0 < steps.max() and 2 * len(np.unique(self.omega)) <= len(self.omega):
+            warnings.warn(
+                f"omega runs over its {len(np.unique(self.omega))} points more than once, so "
+                "several tables are shuffled into one. Give each spin or orbital its own.",
+                stacklevel=3,
+            )
         descending = self.omega[0] > self.omega[-1]
         order = np.arange(len(self.omega))[:: -1 if descending else 1]
         order = order[np.argsort(self.omega[order], kind="stable")]
@@ -166,9 +172,9 @@ class DiscreteBath(Bath):
                 f"couplings has {len(self.couplings)} entries, but energies has "
                 f"{len(self.energies)}. Give one coupling for each level."
             )
-        if len(self.energies) > MAX_LEVELS:
+        if len(self.energies) > limits.LEVELS:
             raise InputError(
-                f"energies has {len(self.energies)} levels, but the limit is {MAX_LEVELS}. "
+                f"energies has {len(self.energies)} levels, but the limit is {limits.LEVELS}. "
                 "Describe a continuum by a TabulatedBath."
             )
 

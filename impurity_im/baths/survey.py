@@ -1,5 +1,7 @@
 """Finding where a spectral density lives, and how strongly it couples."""
 
+import warnings
+
 import attrs
 import numpy as np
 
@@ -27,10 +29,7 @@ class Survey:
 
 
 def survey(bath: Bath, tolerance: float) -> Survey:
-    marked = bath.features()
-    knots = _search(bath) if marked is None else np.unique(checks.real_vector(marked, "features"))
-    if len(knots) == 1:
-        knots = np.union1d(knots, _search(bath))
+    knots = _knots(bath)
     if not len(knots):
         return Survey(knots, 0.0, 1.0, 1.0, 0.0)
     mesh = _subdivided(knots, max(2, 512 // len(knots)))
@@ -56,6 +55,31 @@ def survey(bath: Bath, tolerance: float) -> Survey:
     return Survey(knots, float(center), float(high - low), float(reach), rate)
 
 
+def _knots(bath: Bath) -> Array:
+    """The bath's own features, unless a scan shows that they leave weight out."""
+    marked = bath.features()
+    knots = np.unique(checks.real_vector([] if marked is None else marked, "features"))
+    if len(knots) < 2:
+        knots = np.union1d(knots, _search(bath))
+    elif not type(bath).features.__module__.startswith(__package__):
+        both = np.union1d(knots, _search(bath, 14))
+        if len(both) > len(knots) and _strength(bath, both) > 1.1 * _strength(bath, knots):
+            knots = np.union1d(knots, _search(bath))
+    if not len(knots):
+        warnings.warn(
+            f"{type(bath).__name__}.spectral_density is 0 wherever it was tried, so this bath does "
+            "nothing. If it has a narrow peak, mark that in features().",
+            stacklevel=2,
+        )
+    return knots
+
+
+def _strength(bath: Bath, knots: Array) -> float:
+    """∫ J dω."""
+    mesh = _subdivided(knots, max(2, 512 // len(knots)))
+    return float(checked_density(bath, mesh) @ np.diff(_edges(mesh)))
+
+
 def _rate(edges: Array, mass: Array) -> float:
     """The largest, over windows of any size, of π J within a window and of its coupling v."""
     rate = 0.0
@@ -76,16 +100,16 @@ def _edges(mesh: Array) -> Array:
     return np.r_[2 * mesh[0] - middle[0], middle, 2 * mesh[-1] - middle[-1]]
 
 
-def _search(bath: Bath) -> Array:
+def _search(bath: Bath, bits: int = 20) -> Array:
     """Knots for a J known only as a function: a dense scan, thinned where J is smooth."""
-    distance = np.geomspace(10.0**-_DECADES, 10.0**_DECADES, 2**20 + 1)
+    distance = np.geomspace(10.0**-_DECADES, 10.0**_DECADES, 2**bits + 1)
     found = []
     for origin in {0.0, bath.mu}:
         for mesh in (origin - distance[::-1], origin + distance):
             density = checked_density(bath, mesh)
             keep = np.zeros(len(mesh), bool)
             floor = 1e-9 * density.max()
-            for stride in 2 ** np.arange(15):
+            for stride in 2 ** np.arange(bits - 5):
                 left, middle, right = (
                     slice(start * stride, len(mesh) - (2 - start) * stride, 2 * stride)
                     for start in range(3)
@@ -94,6 +118,6 @@ def _search(bath: Bath) -> Array:
                 rough = bend > 0.02 * density[middle] + floor
                 for part in (left, middle, right):
                     keep[part] |= rough
-            keep[:: 2**13] |= density[:: 2**13] > floor
+            keep[:: 2 ** (bits - 7)] |= density[:: 2 ** (bits - 7)] > floor
             found.append(mesh[keep])
     return np.unique(np.concatenate(found))

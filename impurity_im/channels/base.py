@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array, by
 from ..core.errors import InputError
 from ..numerics.lattice import Lattice
@@ -50,6 +50,8 @@ class Lindbladian:
         if isinstance(jumps, Operator | str) or not isinstance(jumps, Sequence):
             raise InputError(f"jumps{when} = {jumps!r}, but it must be a list of operators.")
         jumps = tuple(as_operator(jump, f"jumps[{k}]{when}") for k, jump in enumerate(jumps))
+        sizes = [size_of(hamiltonian), *(min(size_of(x), 1e150) ** 2 for x in jumps)]
+        limits.require(max(sizes), limits.MAGNITUDE, f"The channel{when} has a term of size {{}}")
         for k, jump in enumerate(jumps):
             if len(parities_of(jump)) > 1:
                 raise InputError(
@@ -65,6 +67,14 @@ class Lindbladian:
     @property
     def is_closed(self) -> bool:
         return not any(size_of(jump) for jump in self.jumps)
+
+    def disturbance(self, mu: float) -> str | None:
+        """What keeps it out of equilibrium with baths at `mu`, if anything does."""
+        if not self.is_closed:
+            return "the channel has jumps"
+        if mu and any(map(sum, charges_of(self.hamiltonian, self.flavours))):
+            return f"the channel's pairing terms drive a current at mu = {mu:g}"
+        return None
 
     def one_body(self, flavours: int) -> Array:
         """The matrix h of the Hamiltonian's terms h_ab c†_a c_b."""

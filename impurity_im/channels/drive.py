@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
 
+from ..core import limits
 from ..core.checks import Array
 from ..core.errors import InputError
 from .base import ImpurityChannel, Lindbladian, lindbladian_at
@@ -35,6 +36,7 @@ class Drive:
         self.moments: list[Lindbladian] = []  # one for each time at which a new term appears
         points = int(np.clip(4 * len(times), _SCAN_POINTS, 20 * _SCAN_POINTS))
         self._scan = np.linspace(0, times.max(), points + 1)
+        self._require_slow(times)
         self._scanned = self._table(self._scan)
         self._known = len(self._column)
         drift = abs(self._scanned - self._scanned[0]).sum(axis=1).argmax()
@@ -47,6 +49,22 @@ class Drive:
     def fingerprint(self) -> Array:
         """The coefficients along the scan, which tell one drive from another."""
         return self._scanned
+
+    def _require_slow(self, times: Array) -> None:
+        """Refuse now what `schedule` would give up on after minutes."""
+        end, size = self._scan[-1], abs((table := self._table(self._scan)) - table[0]).max()
+        longest = np.diff(np.unique(np.r_[0, times])).max()
+        step = max(end / limits.DRIVE_PHASE, longest / _MAX_PIECES)
+        starts = (end - 2 * step) * (np.arange(1, 101) * 0.6180339887 % 1)  # off any sudden step
+        probes = (starts[:, None] + step * np.array([0, 0.764, 2])).ravel()
+        first, middle, last = self._table(probes).reshape(len(starts), 3, -1).swapaxes(0, 1)
+        bend = abs(middle - 0.618 * first - 0.382 * last).max(axis=1)
+        if (rough := starts[bend > 0.1 * size + 1e-9 * abs(first).max()]).size > 3:
+            raise InputError(
+                f"The channel changes too fast to follow: near t = {rough.min():.3g} it swings "
+                f"within {step:.2g}, but the limit is one radian in that time. Shorten times, or "
+                "average over the fast drive."
+            )
 
     def _evaluate(self, time: float) -> dict[int, complex]:
         moment = lindbladian_at(self._channel, time)

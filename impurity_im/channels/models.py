@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import by
 from ..core.errors import InputError
 from .base import HamiltonianChannel, ImpurityChannel, LindbladChannel
-from .operators import MAX_FLAVOURS, Operator, as_operator, c, c_dag, n
+from .operators import Operator, as_operator, c, c_dag, n
 
 
 def anderson(
@@ -42,8 +42,8 @@ def kanamori(
     each orbital, or one for each flavour; None is half filling.
     """
     orbitals = checks.count(orbitals, "orbitals")
-    if 2 * orbitals > MAX_FLAVOURS:
-        raise InputError(f"orbitals = {orbitals}, but the limit is {MAX_FLAVOURS // 2}.")
+    if 2 * orbitals > limits.FLAVOURS:
+        raise InputError(f"orbitals = {orbitals}, but the limit is {limits.FLAVOURS // 2}.")
     U, J = checks.finite(U, "U"), checks.finite(J, "J")
     half_filling = -(U + (orbitals - 1) * (2 * U - 5 * J)) / 2
     levels = checks.real_vector(half_filling if eps is None else eps, "eps")

@@ -1,7 +1,7 @@
 """Polynomials in the impurity's fermionic modes."""
 
-import cmath
 import functools
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -10,27 +10,37 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
+from ..runtime import memory
 
 # A product of factors (kind, flavour). Sorted, it is normal-ordered.
 Word: TypeAlias = tuple[tuple[int, int], ...]
 CREATE, ANNIHILATE = 0, 1
-MAX_FLAVOURS = 14
 
 
 @functools.lru_cache(maxsize=65536)
 def _normal_order(word: Word) -> tuple[tuple[Word, int], ...]:
-    for k in range(len(word) - 1):
-        first, second = word[k : k + 2]
-        if first == second:
-            return ()
-        if first > second:
-            swapped = _normal_order((*word[:k], second, first, *word[k + 2 :]))
-            contracted = _normal_order(word[:k] + word[k + 2 :]) if first[1] == second[1] else ()
-            return tuple((w, -sign) for w, sign in swapped) + contracted
-    return ((word, 1),)
+    """Each factor in turn moves to its place. Creators and annihilators are held as bits."""
+    if all(first < second for first, second in itertools.pairwise(word)):
+        return ((word, 1),)
+    terms = [(0, 0, 1)]
+    for kind, a in word:
+        bit, earlier, terms = 1 << a, terms, []
+        for created, removed, sign in earlier:
+            passed = (removed >> (a + 1)).bit_count()
+            if bool(removed & bit) == (kind == CREATE):  # it joins them, or contracts with one
+                terms.append((created, removed ^ bit, sign * (-1) ** passed))
+            if kind == CREATE and not created & bit:
+                passed = removed.bit_count() + (created >> (a + 1)).bit_count()
+                terms.append((created | bit, removed, sign * (-1) ** passed))
+    return tuple((_factors(CREATE, x) + _factors(ANNIHILATE, y), sign) for x, y, sign in terms)
+
+
+@functools.cache
+def _factors(kind: int, bits: int) -> Word:
+    return tuple((kind, a) for a in range(bits.bit_length()) if bits >> a & 1)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -58,8 +68,11 @@ class Operator:
     def matrix(self, flavours: int | None = None) -> Array:
         """The matrix in the basis of density matrices, where flavour 0 is the highest bit."""
         flavours = self._flavours if flavours is None else checks.whole(flavours, "flavours")
-        if flavours > MAX_FLAVOURS:
-            raise InputError(f"flavours = {flavours}, but the limit is {MAX_FLAVOURS}.")
+        if flavours > limits.FLAVOURS:
+            raise InputError(f"flavours = {flavours}, but the limit is {limits.FLAVOURS}.")
+        what = f"A dense matrix for {flavours} flavours"
+        if flavours > 10:
+            memory.require(16 * 4**flavours, memory.current_limit(), what, "Use fewer.")
         return np.asarray(sparse_matrix(self, flavours).toarray())
 
     def __add__(self, other: Any) -> "Operator":
@@ -75,6 +88,7 @@ class Operator:
         if not isinstance(other, Operator | numbers.Number | np.ndarray | np.generic):
             return NotImplemented
         other = as_operator(other, "A factor")
+        _require_small(factors_in_product(self, other))
         terms = ((v + w, x * y) for v, x in self._terms.items() for w, y in other._terms.items())
         return _collect(terms, max(self._flavours, other._flavours))
 
@@ -96,10 +110,13 @@ class Operator:
         return -self + other
 
     def __pow__(self, exponent: int) -> "Operator":
-        if checks.whole(exponent, "The exponent") > 64:
-            raise InputError(f"The exponent of an operator is {exponent:g}, but the limit is 64.")
-        factors = [self] * int(exponent)
-        return functools.reduce(Operator.__mul__, factors, Operator({(): 1 + 0j}, self._flavours))
+        exponent = checks.whole(exponent, "The exponent")
+        limits.require(exponent, limits.EXPONENT, "The exponent of an operator is {}")
+        power = Operator({(): 1 + 0j}, self._flavours)
+        for _ in range(exponent):
+            _require_small(exponent * factors_in_product(power, self))
+            power *= self
+        return power
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Operator) and self._terms == other._terms
@@ -123,6 +140,16 @@ class Operator:
     __repr__ = as_formula
 
 
+def factors_in_product(one: Operator, other: Operator) -> int:
+    """The work of multiplying out, in factors that have to be put in order."""
+    lengths = [sum(map(len, terms_of(x))) for x in (one, other)]
+    return lengths[0] * len(terms_of(other)) + lengths[1] * len(terms_of(one))
+
+
+def _require_small(factors: int) -> None:
+    limits.require(factors, limits.FACTORS, "This product of operators has over {} factors")
+
+
 def _collect(terms: Iterable[tuple[Word, complex]], flavours: int) -> Operator:
     total: dict[Word, complex] = {}
     for word, value in terms:
@@ -141,15 +168,19 @@ def as_operator(value: Any, name: str) -> Operator:
             f"{name} is {checks.kind_of(value)}, but it must be a number or an operator "
             "built from im.c, im.c_dag and im.n."
         )
-    if not cmath.isfinite(value):
-        raise InputError(f"{name} is {value}, but an operator's coefficients must be finite.")
+    size: Any = abs(value)
+    if not size <= limits.MAGNITUDE:
+        raise InputError(
+            f"{name} is {checks.shown(value)}, but an operator's coefficients must be finite, and "
+            f"the limit of their size is {limits.MAGNITUDE:g}."
+        )
     return Operator({(): complex(value)} if value else {}, 0)
 
 
 def _mode(kind: int, flavour: int) -> Operator:
     flavour = checks.whole(flavour, "flavour")
-    if flavour >= MAX_FLAVOURS:
-        raise InputError(f"flavour = {flavour}, but the limit is {MAX_FLAVOURS} flavours.")
+    if flavour >= limits.FLAVOURS:
+        raise InputError(f"flavour = {flavour}, but the limit is {limits.FLAVOURS} flavours.")
     return Operator({((kind, flavour),): 1 + 0j}, flavour + 1)
 
 

@@ -2,14 +2,23 @@
 
 import contextlib
 import logging
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from tqdm import tqdm
 
-from ..runtime.progress import LOGGER
+from ..core.errors import ConvergenceError, InputError, MemoryLimitError
+from ..runtime.progress import LOGGER, say
+
+
+def described(error: Exception) -> str:
+    """In one line. Any but the package's own errors is a fault of the code, or of a plugin."""
+    if isinstance(error, InputError | ConvergenceError | MemoryLimitError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"Memory ran out. {error}"
+    return f"{type(error).__name__}: {error}. The option --traceback shows where."
 
 
 class _Progress(logging.Handler):
@@ -25,7 +34,7 @@ class _Progress(logging.Handler):
         if label != self._label:
             self.close_bar()
         if not label:
-            print(record.getMessage(), file=sys.stderr, flush=True)
+            say(record.getMessage())
             return
         if self._bar is None:
             self._bar = tqdm(desc=label, total=total, leave=False, disable=None, unit="")
@@ -45,7 +54,7 @@ def display(speaks: bool, quiet: bool) -> Iterator[None]:
     def show(message: Any, *details: Any, **more: Any) -> None:
         handler.close_bar()
         if speaks:
-            print(f"warning: {message}", file=sys.stderr)
+            say(f"warning: {message}")
 
     if speaks and not quiet:
         LOGGER.addHandler(handler)

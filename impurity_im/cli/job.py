@@ -1,96 +1,97 @@
-"""A job file: read, checked whole, and run."""
+"""A job file, read and checked whole before anything is solved."""
 
-import copy
-import re
-import tomllib
-from collections.abc import Iterator
+import hashlib
 from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 
 from ..channels.base import lindbladian_at
 from ..channels.operators import sparse_matrix
-from ..core import checks
+from ..core import checks, limits
 from ..core.errors import InputError
-from ..influence.problem import Experience
-from ..io.text import read_text
-from ..measure.results import Result
-from ..runtime import progress
-from ..runtime.parallel import Team
-from ..solver.solver import Solver, shared_experience, with_experience
-from .tables import (
-    as_table,
-    baths_from,
-    call,
-    channel_from,
-    component_from,
-    lattice_from,
-    mesh_from,
-)
+from ..core.storage import describe
+from ..core.version import __version__
+from ..io.files import read_text
+from ..runtime import memory
+from ..solver.choice import require_room
+from ..solver.solver import Solver
+from .document import at_point, parse, swept
+from .tables import Files, as_table, baths_from, call, channel_from, component_from, lattice_from
 from .tasks import TASKS, Task
-
-_MAX_JOB_BYTES = 20_000_000
-_MAX_POINTS = 10_000
 
 
 @attrs.frozen(eq=False)
 class Job:
-    """One solver and one task for each point. `parameters` is empty unless the job is a sweep."""
+    """One solver and one task for each point. `parameters` is empty unless the job is a sweep.
+
+    A point's digest stands for all that its result depends on, with the files that it reads.
+    """
 
     name: str
     solvers: list[Solver]
     tasks: list[Task]
     parameters: dict[str, list[Any]]
+    digests: list[str]
 
-    def run(self, team: Team, folder: Path) -> list[Result]:
-        """The points go to groups of ranks. Checkpoints are kept in `folder`."""
-        built = shared_experience(self.solvers if self.parameters else [], team).built
+    @property
+    def is_chained(self) -> bool:
+        return self.tasks[0].is_chained
 
-        def point(k: int, group: Team) -> Result:
-            if self.parameters:
-                values = ", ".join(
-                    f"{key} = {values[k]}" for key, values in self.parameters.items()
-                )
-                progress.note(f"Point {k + 1} of {len(self.solvers)}: {values}")
-            solver = attrs.evolve(
-                self.solvers[k], comm=group, checkpoint=self.checkpoints(folder)[k]
-            )
-            return self.tasks[k].run(with_experience(solver, Experience(built)))
-
-        return team.divide(point, range(len(self.solvers)))
-
-    def checkpoints(self, folder: Path) -> list[Path]:
-        return [folder / f"checkpoint-{k}.h5" for k in range(len(self.solvers))]
+    def label(self, k: int) -> str:
+        return ", ".join(f"{key} = {values[k]}" for key, values in self.parameters.items())
 
 
 def read_job(path: Path) -> Job:
-    text = read_text(path, _MAX_JOB_BYTES)
+    text = read_text(path, limits.JOB_BYTES)
     try:
-        document = _document(text)
-        for key in sorted(document.keys() - {"channel", "bath", "solver", "sweep", *TASKS}):
-            raise checks.unknown("table", key, ["channel", "bath", "solver", "sweep", *TASKS])
-        parameters = _parameters(document.pop("sweep")) if "sweep" in document else {}
-        documents = [
-            _at(document, parameters, k)
-            for k in range(max(map(len, parameters.values()), default=1))
-        ]
-        solvers, tasks = zip(*(_point(each, path.parent) for each in documents), strict=True)
+        return _job(path, text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    return Job(path.stem, list(solvers), list(tasks), parameters)
 
 
-def _document(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1][:100] if place else text.rstrip()[-40:]
-        raise InputError(f"{error}, so it is not TOML: {line!r}") from error
+def _job(path: Path, text: str) -> Job:
+    document, files = parse(text), Files(path.parent)
+    for key in sorted(document.keys() - {"channel", "bath", "solver", "sweep", *TASKS}):
+        raise checks.unknown("table", key, ["channel", "bath", "solver", "sweep", *TASKS])
+    job = Job(path.stem, [], [], swept(document.pop("sweep")) if "sweep" in document else {}, [])
+    count, numbers = max(map(len, job.parameters.values()), default=1), 0
+    for k in range(count):
+        own = at_point(document, job.parameters, k)
+        solver, task = _point(own, files)
+        digest = hashlib.sha256(__version__.encode())
+        earlier = job.digests[-1:] if task.is_chained else []
+        size = _absorb(digest, [own, earlier, describe([task, list(files.used)])])
+        files.used.clear()
+        numbers += size
+        limits.require(
+            numbers + size * (count - 1 - k),
+            limits.NUMBERS,
+            f"With {count} points, the job's meshes and tables hold {{}} numbers",
+            "Use fewer points, or split the sweep.",
+        )
+        job.solvers.append(solver)
+        job.tasks.append(task)
+        job.digests.append(digest.hexdigest()[:24])
+    return job
 
 
-def _point(document: dict[str, Any], folder: Path) -> tuple[Solver, Task]:
+def _absorb(digest: Any, value: Any) -> int:
+    """Add plain data to a digest, and count its numbers."""
+    if isinstance(value, np.ndarray):
+        digest.update(value.tobytes())
+        return value.size
+    if isinstance(value, dict):
+        value = [list(pair) for pair in sorted(value.items())]
+    if isinstance(value, list):
+        digest.update(b"[%d" % len(value))
+        return sum(_absorb(digest, item) for item in value)
+    digest.update(f"{value!r},".encode())
+    return 20  # a value outside an array takes as long as that many within
+
+
+def _point(document: dict[str, Any], files: Files) -> tuple[Solver, Task]:
     names = [name for name in TASKS if name in document]
     if len(names) != 1:
         found = " and ".join(f"[{name}]" for name in names) or "none"
@@ -104,9 +105,9 @@ def _point(document: dict[str, Any], folder: Path) -> tuple[Solver, Task]:
     if name == "dmft":
         if "bath" in document:
             raise InputError("A [dmft] job takes no [bath]: its lattice gives the bath.")
-        table["lattice"] = lattice_from(table.get("lattice", {}), "dmft.lattice", folder)
+        table["lattice"] = lattice_from(table.get("lattice", {}), "dmft.lattice", files)
     channel = channel_from(document["channel"], "channel")
-    baths = baths_from(document.get("bath", []), lindbladian_at(channel, 0.0).flavours, folder)
+    baths = baths_from(document.get("bath", []), lindbladian_at(channel, 0.0).flavours, files)
 
     def solver(
         tol: Any = 1e-3,
@@ -118,49 +119,13 @@ def _point(document: dict[str, Any], folder: Path) -> tuple[Solver, Task]:
         if builder is not None:
             builder = component_from("builder", builder, "solver.builder")
         propagator = component_from("propagator", propagator, "solver.propagator")
-        limits = {"max_memory": max_memory, "max_time": max_time}
-        return Solver(channel, baths, tol=tol, builder=builder, propagator=propagator, **limits)
+        options = {"max_memory": max_memory, "max_time": max_time, "propagator": propagator}
+        return Solver(channel, baths, tol=tol, builder=builder, **options)
 
     task = call(TASKS[name], table, name)
     for observable in getattr(task, "observables", {}).values():
         sparse_matrix(observable, len(baths))  # refuses a flavour too many now, not after the run
-    return call(solver, document.get("solver", {}), "solver"), task
-
-
-def _parameters(table: Any) -> dict[str, list[Any]]:
-    def leaves(node: dict[str, Any], prefix: str) -> Iterator[tuple[str, list[Any]]]:
-        for key, value in node.items():
-            if isinstance(value, dict) and not {"start", "stop", "points"} & value.keys():
-                yield from leaves(value, f"{prefix}{key}.")
-            elif isinstance(value, list) and all(isinstance(x, int | float) for x in value):
-                yield prefix + key, value
-            else:
-                yield prefix + key, mesh_from(value, f"sweep.{prefix}{key}").tolist()
-
-    parameters = dict(leaves(as_table(table, "sweep"), ""))
-    lengths = {key: len(values) for key, values in parameters.items()}
-    if len(set(lengths.values())) != 1 or not 0 < min(lengths.values()) <= _MAX_POINTS:
-        raise InputError(
-            f"[sweep] has the lengths {lengths}, but it needs keys such as channel.U = [1, 2, 3], "
-            f"all with the same number of values, from 1 to {_MAX_POINTS}."
-        )
-    return parameters
-
-
-def _at(document: dict[str, Any], parameters: dict[str, list[Any]], k: int) -> dict[str, Any]:
-    """The job at point k of its sweep."""
-    document = copy.deepcopy(document)
-    for key, values in parameters.items():
-        *tables, last = key.split(".")
-        node: Any = document
-        document.setdefault("solver", {})
-        for name in tables:
-            choices = {str(i): x for i, x in enumerate(node)} if isinstance(node, list) else node
-            if not isinstance(choices.get(name), dict | list):
-                raise InputError(f"[sweep] {key}: {checks.unknown('table', name, choices)}")
-            node = choices[name]
-        for table in node if isinstance(node, list) else [node]:
-            if not tables or not isinstance(table, dict):
-                raise InputError(f"[sweep] {key} must name a key of a table, such as channel.U.")
-            table[last] = values[k]
-    return document
+    made = call(solver, document.get("solver", {}), "solver")
+    if len(baths) > 10:
+        require_room(len(baths), made.max_memory or memory.current_limit())
+    return made, task

@@ -1,26 +1,32 @@
 """The command `impurity-im`."""
 
 import argparse
-import os
+import contextlib
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..core.errors import ConvergenceError, InputError, MemoryLimitError
+from ..core import startup
+from ..core.errors import ConvergenceError, InputError, Terminated
 from ..core.version import __version__
+from ..runtime import termination
 from ..runtime.parallel import Team, launched_team
+from ..runtime.progress import say
 from ..solver.registry import KINDS, registry
-from .display import display
+from .display import described, display
+from .folder import clear_stale, held
 from .job import read_job
 from .output import printed, reports_of, write_output
+from .running import Failure, checkpoint_name, point_name, run_job
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="impurity-im",
         description="Real-time dynamics of fermionic quantum impurities.",
-        epilog="Exit status: 0 for a result, 1 if there is none to give, 2 for bad input.",
+        epilog="Exit status: 0 for a result, 1 if there is none to give or a point failed, "
+        "2 for bad input.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -37,6 +43,15 @@ def _parser() -> argparse.ArgumentParser:
         "--output", type=Path, metavar="DIR", help="the folder for the files (default: results/JOB)"
     )
     run.add_argument("--quiet", action="store_true", help="show no progress")
+    run.add_argument(
+        "--fresh", action="store_true", help="discard the folder's finished points and checkpoints"
+    )
+    run.add_argument(
+        "--independent",
+        action="store_true",
+        help="use no MPI, though a launcher has started several tasks",
+    )
+    run.add_argument("--traceback", action="store_true", help="show where an error arose")
     commands.add_parser(
         "plugins", help="list the baths, channels, builders and propagators that jobs can name"
     )
@@ -44,61 +59,80 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options, team = _parser().parse_args(arguments), Team()
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # names hold Greek letters
+    options, team = argparse.Namespace(), Team()
     try:
+        startup.end()
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="replace")  # names hold Greek letters
+        options = _parser().parse_args(arguments)
         if options.command == "plugins":
             return _plugins()
-        team = launched_team()
-        with display(team.rank == 0, options.quiet), team.guard():
-            _run(options.job, options.output or Path("results", options.job.stem), team)
-    except (InputError, ConvergenceError, MemoryLimitError) as error:
+        team = Team() if options.independent else launched_team()
+        folder = options.output or Path("results", options.job.stem)
+        with (
+            termination.watched(resend=False),
+            display(team.rank == 0, options.quiet),
+            team.guard(),
+        ):
+            return _run(options.job, folder, team, options.fresh)
+    except Terminated:
         if team.rank == 0:
-            print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+            say("Ended by SIGTERM. The same command goes on from what is saved.")
+        return 143
     except KeyboardInterrupt:
-        print("Interrupted. Earlier output is as it was.", file=sys.stderr)
+        say("Interrupted. Earlier output is as it was.")
         return 130
-    return 0
+    except Exception as error:
+        if getattr(options, "traceback", False):
+            raise
+        if team.rank == 0:
+            say(f"error: {described(error)}")
+        return 2 if isinstance(error, InputError) else 1
 
 
-def _run(path: Path, folder: Path, team: Team) -> None:
+def _run(path: Path, folder: Path, team: Team, is_fresh: bool) -> int:
     start = time.perf_counter()
     job = team.together(lambda: read_job(path))
-    team.on_first(lambda: _require_writable(folder))
-    results = job.run(team, folder)
+
+    def begin() -> None:
+        stack.enter_context(held(folder))
+        if is_fresh:
+            clear_stale(folder, [x.name for x in folder.iterdir() if "checkpoint" not in x.name])
 
     def finish() -> None:
-        reports = reports_of(job, results)
-        print(printed(job, reports), end="")
-        names = write_output(job, results, reports, folder)
-        for checkpoint, result in zip(job.checkpoints(folder), results, strict=True):
-            if getattr(result, "converged", True):
-                checkpoint.unlink(missing_ok=True)
+        reports = reports_of(job, outcomes)
+        names = write_output(job, outcomes, reports, folder)
+        kept = [point_name(job, k) for k in range(len(outcomes)) if job.parameters]
+        kept += [checkpoint_name(k) for k, x in enumerate(outcomes) if _can_go_on(x)]
+        clear_stale(folder, {*names, *kept})
         listed = ", ".join(names) if len(names) < 6 else f"{len(names)} files"
-        print(f"Wrote {listed} in {folder}, after {time.perf_counter() - start:.1f} s.")
+        wrote = f"Wrote {listed} in {folder}, after {time.perf_counter() - start:.1f} s."
+        say(printed(job, reports) + wrote, "stdout")
+        for k, failure in failures.items():
+            say(f"error: The point with {job.label(k)} failed. {failure.message}")
 
-    team.on_first(finish)
+    with contextlib.ExitStack() as stack:
+        team.on_first(begin)
+        outcomes = run_job(job, team, folder)
+        failures = {k: x for k, x in enumerate(outcomes) if isinstance(x, Failure)}
+        if len(failures) == len(outcomes):
+            kind = InputError if failures[0].is_bad_input else ConvergenceError
+            raise kind(f"Every point failed. The first: {failures[0].message}")
+        team.on_first(finish)
+    return 1 if failures else 0
 
 
-def _require_writable(folder: Path) -> None:
-    """Find out now, and not after an hour's work."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(
-            f"The output folder {folder} cannot be written: {nearest} is not a folder that you "
-            "may write in."
-        )
+def _can_go_on(outcome: object) -> bool:
+    return isinstance(outcome, Failure) or not getattr(outcome, "converged", True)
 
 
 def _plugins() -> int:
     found = registry()
     for entry in sorted(found.entries, key=lambda x: (list(KINDS).index(x.kind), x.name)):
-        print(f"{entry.kind:<12}{entry.name:<20}{entry.cls.__name__:<24}{entry.package}")
+        say(f"{entry.kind:<12}{entry.name:<20}{entry.cls.__name__:<24}{entry.package}", "stdout")
     for message in found.broken:
-        print(f"warning: {message}", file=sys.stderr)
+        say(f"warning: {message}")
     for message in found.duplicates.values():
-        print(f"error: {message}", file=sys.stderr)
+        say(f"error: {message}")
     return 2 if found.duplicates else 0

@@ -7,27 +7,35 @@ from pathlib import Path
 import numpy as np
 
 from ..core.checks import Array
-from ..core.storage import atomic
+from ..core.storage import atomic, new_hdf5, write_record
 from ..core.version import __version__
-from ..dmft.export import write_triqs
+from ..dmft.export import triqs_functions
+from ..io.triqs import add_functions
 from ..measure.results import Result, Sweep
+from .folder import SIGNATURE
 from .job import Job
 from .plot import figure_of
+from .running import Failure
 from .tasks import Report, SpectrumTask
 
 
-def reports_of(job: Job, results: Sequence[Result]) -> list[Report]:
-    reports = [task.report(result) for task, result in zip(job.tasks, results, strict=True)]
-    for report, result in zip(reports, results, strict=True):
-        report.numbers["error"] = np.nan if result.error is None else result.error
+def reports_of(job: Job, outcomes: Sequence[Result | Failure]) -> list[Report]:
+    reports = []
+    for task, outcome in zip(job.tasks, outcomes, strict=True):
+        if isinstance(outcome, Failure):
+            reports.append(Report({"failed": True}))
+        else:
+            reports.append(task.report(outcome))
+            reports[-1].numbers["error"] = np.nan if outcome.error is None else outcome.error
     return reports
 
 
 def _summary(job: Job, reports: Sequence[Report]) -> dict[str, Array]:
     """The swept parameters and the key numbers, with one row for each point."""
+    names = dict.fromkeys(name for report in reports for name in report.numbers)
     numbers = {
-        name: [report.numbers.get(name, np.nan) for report in reports]
-        for name in reports[0].numbers
+        name: [report.numbers.get(name, 0 if name == "failed" else np.nan) for report in reports]
+        for name in sorted(names, key=lambda name: (name == "failed", name == "error"))
     }
     return {name: np.array(values, float) for name, values in (job.parameters | numbers).items()}
 
@@ -55,7 +63,7 @@ def printed(job: Job, reports: Sequence[Report]) -> str:
 
 
 def write_output(
-    job: Job, results: list[Result], reports: Sequence[Report], folder: Path
+    job: Job, outcomes: Sequence[Result | Failure], reports: Sequence[Report], folder: Path
 ) -> list[str]:
     """No file replaces an earlier one until all are complete."""
     names, summary = [], _summary(job, reports)
@@ -65,10 +73,17 @@ def write_output(
             names.append(name)
             return stack.enter_context(atomic(folder / name))
 
-        (Sweep(job.parameters, results) if job.parameters else results[0]).save(file("result.h5"))
-        header = f"# {job.name}, by impurity-im {__version__}\n"
+        results = [x if isinstance(x, Result) else None for x in outcomes]
+        failures = {str(k): x.message for k, x in enumerate(outcomes) if isinstance(x, Failure)}
+        with new_hdf5(file("result.h5")) as archive:
+            whole = Sweep(job.parameters, results, failures) if job.parameters else results[0]
+            write_record(archive, whole)
+        header = f"# {job.name}, {SIGNATURE} {__version__}\n"
         if job.parameters or not reports[0].curves:
-            file("table.txt").write_text(header + _as_text(summary), "utf-8")
+            notes = "".join(
+                f"# Point {k} failed: {' '.join(x.split())}\n" for k, x in failures.items()
+            )
+            file("table.txt").write_text(header + notes + _as_text(summary), "utf-8")
         for k, (task, result, report) in enumerate(zip(job.tasks, results, reports, strict=True)):
             suffix = f"-{k}" if job.parameters else ""
             if report.curves:
@@ -78,7 +93,9 @@ def write_output(
                 file(f"table{suffix}.txt").write_text(
                     header + numbers + _as_text(report.curves), "utf-8"
                 )
-            if isinstance(task, SpectrumTask) and task.triqs:
-                write_triqs(file(f"triqs{suffix}.h5"), result, task.omega)
+            if isinstance(task, SpectrumTask) and task.triqs and result is not None:
+                with new_hdf5(file(f"triqs{suffix}.h5")) as archive:
+                    archive.attrs["job"] = header[2:-1]
+                    add_functions(archive, triqs_functions(result, task.omega))
         figure_of(job, reports, summary).savefig(file("plot.png"), format="png", dpi=130)
     return names

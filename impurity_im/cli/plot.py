@@ -9,7 +9,7 @@ from ..core.checks import Array
 from .job import Job
 from .tasks import Report
 
-_NOT_DRAWN = ("error", "converged", "iterations")
+_NOT_DRAWN = ("error", "converged", "iterations", "failed")
 
 
 class _Plot(NamedTuple):
@@ -30,7 +30,7 @@ def figure_of(job: Job, reports: Sequence[Report], summary: Mapping[str, Array])
         plots.append(_Plot(swept, panel, [(summary[swept], y, k) for k, y in curves.items()]))
 
     figure = Figure(figsize=(4.2 * max(len(plots), 1.3), 3.6), layout="constrained")
-    error = summary["error"].max()
+    error = np.fmax.reduce(summary["error"])
     accuracy = "" if np.isnan(error) else f" (estimated error {error:.0e})"
     figure.suptitle(job.name + accuracy, parse_math=False)
     if not plots:
@@ -47,11 +47,10 @@ def figure_of(job: Job, reports: Sequence[Report], summary: Mapping[str, Array])
 
 
 def _curves(reports: Sequence[Report], points: Sequence[str]) -> Iterator[_Plot]:
-    if not reports[0].curves:
+    if (x := next((name for report in reports for name in report.curves), None)) is None:
         return
-    x = next(iter(reports[0].curves))
     each = [_panels({k: v for k, v in report.curves.items() if k != x}) for report in reports]
-    for panel in each[0]:
+    for panel in dict.fromkeys(name for panels in each for name in panels):
         lines = []
         for report, panels, point in zip(reports, each, points, strict=True):
             for label, y in panels.get(panel, {}).items():
@@ -66,7 +65,10 @@ def _panels(columns: Mapping[str, Array]) -> dict[str, dict[str, Array]]:
     for name, values in columns.items():
         panel, _, label = name.removesuffix("]").partition("[")
         curves = panels.setdefault(panel, {})
-        if twin := next((k for k, y in curves.items() if np.allclose(y, values, atol=1e-7)), None):
+        if twin := next(
+            (k for k, y in curves.items() if np.allclose(y, values, atol=1e-7, equal_nan=True)),
+            None,
+        ):
             label, values = f"{twin}, {label}", curves.pop(twin)
         curves[label] = values
     return panels

@@ -1,22 +1,25 @@
 """From a job file's tables to objects, with errors that name the key."""
 
+import contextlib
 import inspect
+import os
+import re
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import attrs
 import numpy as np
 
 from ..baths.base import Bath
-from ..baths.models import MAX_TABLE_POINTS
 from ..channels.base import ImpurityChannel
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
-from ..dmft.lattices import BetheLattice, TabulatedLattice
+from ..dmft.lattices import BetheLattice, TabulatedLattice, read_dos
 from ..io.hybridization import read_hybridization
-from ..io.text import read_table
-from ..solver.registry import lookup
+from ..solver.registry import lookup, registry
 from .expressions import parse_operator
 
 T = TypeVar("T")
@@ -42,9 +45,23 @@ def call(function: Callable[..., T], table: Any, where: str, *fixed: Any) -> T:
         for name, parameter in named.items():
             if parameter.default is parameter.empty and name not in table:
                 raise InputError(f"The key {name!r} is missing.")
+            kinds = set(re.findall(r"\w+", str(parameter.annotation)))
+            if (
+                name in table
+                and kinds & {"float", "int", "Any"}
+                and not kinds & {"str", "Operator"}
+            ):
+                table[name] = _unquoted(table[name])
         return function(*fixed, **table)
     except InputError as error:
         raise InputError(f"[{where}] {error}") from error
+
+
+def _unquoted(value: Any) -> Any:
+    """A number that was written in quotes."""
+    with contextlib.suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
 
 
 def _type_of(kind: str, table: dict[str, Any], where: str) -> Any:
@@ -55,7 +72,9 @@ def _type_of(kind: str, table: dict[str, Any], where: str) -> Any:
         raise InputError(
             f"[{where}] needs the key 'type', with a name that `impurity-im plugins` lists.{near}"
         )
-    return lookup(kind, name)
+    known = {entry.name for entry in registry().entries if entry.kind == kind}
+    plain = unicodedata.normalize("NFKC", name).strip().lower()
+    return lookup(kind, plain if name not in known and plain in known else name)
 
 
 def component_from(kind: str, value: Any, where: str) -> Any:
@@ -78,22 +97,39 @@ def channel_from(value: Any, where: str) -> ImpurityChannel:
     return call(cls, table, where)
 
 
-def _path(value: Any, where: str, folder: Path) -> Path:
-    if not isinstance(value, str):
-        raise InputError(f"[{where}] file = {value!r}, but it must be a file's name in quotes.")
-    return folder / Path(value).expanduser()
+class Files:
+    """The files that a job names, each read once. `used` lists what a point has taken from them."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._read: dict[str, Any] = {}
+        self.used: list[Any] = []
+
+    def read(self, reader: Callable[..., T], table: dict[str, Any], where: str) -> T:
+        name = table.pop("file")
+        if not isinstance(name, str) or "\0" in name:
+            raise InputError(f"[{where}] file = {name!r}, but it must be a file's name in quotes.")
+        path = self._folder / os.path.expanduser(name)
+        if (key := repr((reader, path, table))) not in self._read:
+            self._read[key] = call(reader, table, where, path)
+        self.used.append(self._read[key])
+        return self._read[key]
 
 
-def _lead(table: dict[str, Any], where: str, folder: Path) -> Bath:
+def _lead(table: dict[str, Any], where: str, files: Files) -> Bath:
     if "file" not in table or table.get("type", "tabulated") != "tabulated":
         return call(_type_of("bath", table, where), table, where)
     table.pop("type", None)
-    return call(read_hybridization, table, where, _path(table.pop("file"), where, folder))
+    thermal = {key: table.pop(key) for key in ("beta", "mu") if key in table}
+    bath = files.read(read_hybridization, table | {"beta": 0.0}, where)
+    return call(lambda beta, mu=0.0: attrs.evolve(bath, beta=beta, mu=mu), thermal, where)
 
 
-def baths_from(value: Any, flavours: int, folder: Path) -> list[Bath | None]:
+def baths_from(value: Any, flavours: int, files: Files) -> list[Bath | None]:
     """Each table is a lead, for the `flavours` that it lists or for all."""
     baths: list[Bath | None] = [None] * flavours
+    if isinstance(value, list):
+        limits.require(len(value), limits.LEVELS, "The job has {} leads")
     for k, entry in enumerate(value if isinstance(value, list) else [value]):
         where = f"bath.{k}" if isinstance(value, list) else "bath"
         table = as_table(entry, where)
@@ -105,22 +141,17 @@ def baths_from(value: Any, flavours: int, folder: Path) -> list[Bath | None]:
                 f"[{where}] flavours = {chosen!r}, but it must list flavours from 0 to "
                 f"{flavours - 1}."
             )
-        lead = _lead(table, where, folder)
+        lead = _lead(table, where, files)
         for a in set(chosen):
             baths[a] = lead if (earlier := baths[a]) is None else earlier + lead
     return baths
 
 
-def lattice_from(value: Any, where: str, folder: Path) -> BetheLattice | TabulatedLattice:
+def lattice_from(value: Any, where: str, files: Files) -> BetheLattice | TabulatedLattice:
     table = as_table(value, where)
     if "file" in table:
-        path = _path(table.pop("file"), where, folder)
-        call(lambda type="tabulated": None, table, where)
-        if (columns := read_table(path).values).shape[1] != 2:
-            raise InputError(
-                f"{path} has {columns.shape[1]} columns, but a density of states has two."
-            )
-        return TabulatedLattice(*columns.T)
+        table.pop("type", None)
+        return files.read(read_dos, table, where)
     classes: dict[str, Any] = {"bethe": BetheLattice, "tabulated": TabulatedLattice}
     if (name := str(table.pop("type", "bethe"))) not in classes:
         raise checks.unknown("lattice", name, classes)
@@ -128,14 +159,15 @@ def lattice_from(value: Any, where: str, folder: Path) -> BetheLattice | Tabulat
 
 
 def _range(start: Any, stop: Any, points: Any) -> Array:
-    if checks.count(points, "points") > MAX_TABLE_POINTS:
-        raise InputError(f"points = {points}, but the limit is {MAX_TABLE_POINTS}.")
+    if checks.count(points, "points") > limits.POINTS:
+        raise InputError(f"points = {points}, but the limit is {limits.POINTS}.")
     return np.linspace(checks.finite(start, "start"), checks.finite(stop, "stop"), int(points))
 
 
 def mesh_from(value: Any, name: str) -> Array:
     """A list of numbers, or { start, stop, points }."""
     mesh = call(_range, value, name) if isinstance(value, dict) else checks.real_vector(value, name)
+    limits.require(len(mesh), limits.POINTS, f"{name} has {{}} points")
     if not len(mesh):
         raise InputError(f"{name} is empty, but it needs at least one point.")
     return mesh

@@ -74,6 +74,15 @@ class Task(abc.ABC):
     @abc.abstractmethod
     def report(self, result: Any) -> Report: ...
 
+    @property
+    def is_chained(self) -> bool:
+        """Whether each point of a sweep starts from the last."""
+        return False
+
+    def after(self, earlier: Any) -> "Task":
+        """The task that starts from the last point's result, or from None."""
+        return self
+
 
 @attrs.frozen(kw_only=True)
 class SteadyStateTask(Task):
@@ -148,7 +157,7 @@ class SpectrumTask(Task):
         numbers = {
             f"πA({fermi:g})[{a}]": np.pi * x for a, x in enumerate(result.spectral([fermi])[0])
         }
-        if result.has_matsubara:
+        if result.has_matsubara and not result.doubt:
             numbers |= {
                 f"Im G(iω₀)[{a}]": x.imag for a, x in enumerate(np.diagonal(result.matsubara(1)[0]))
             }

@@ -23,3 +23,7 @@ class Unstable(ConvergenceError):
 
 class OutOfTime(Exception):
     """Ends the run in hand, so that the solver gives the best one before it."""
+
+
+class Terminated(Exception):
+    """SIGTERM has come, so the work in hand is to be saved and left."""

@@ -1,6 +1,8 @@
 """The project's own files: versioned HDF5, written atomically. See docs/files.md."""
 
 import contextlib
+import errno
+import io
 import os
 import uuid
 from collections.abc import Iterator, Mapping
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 PathLike: TypeAlias = str | os.PathLike[str]
 FORMAT = "impurity-im"
 FORMAT_VERSION = 1
+TEMPORARY = r"\..*\.[0-9a-f]{8}\.tmp"  # the names that a killed write leaves
 TRANSIENT = {"transient": True}  # metadata of a field that is not written
 _KINDS: dict[str, type] = {}
 
@@ -44,25 +47,36 @@ class Savable(Record):
 
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file that `impurity_im.load` reads. A failure leaves `path` as it was."""
-        import h5py
-
         if not hasattr(self, "stored_as"):
             raise InputError(f"{type(self).__name__} needs a name in `stored_as` to be saved.")
-        with atomic(path) as temporary, h5py.File(temporary, "w") as file:
-            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, written_by=__version__)
-            _write(file, "content", self)
+        with atomic(path) as temporary, new_hdf5(temporary) as file:
+            write_record(file, self)
+
+
+def write_record(file: "h5py.File", record: Record | None) -> None:
+    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, written_by=__version__)
+    _write(file, "content", record)
+
+
+@contextlib.contextmanager
+def new_hdf5(path: Path) -> Iterator["h5py.File"]:
+    """Made in memory, since HDF5 itself wants locks, and crashes when the disk fills."""
+    import h5py
+
+    with h5py.File(image := io.BytesIO(), "w") as file:
+        yield file
+    path.write_bytes(image.getbuffer())
 
 
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """A temporary name beside `path`, which replaces it once the block has ended well."""
     path = checks.path(path, "path")
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    temporary = path.parent / f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.tmp"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        _flush(temporary)
         temporary.replace(path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror or error}.") from error
@@ -71,15 +85,33 @@ def atomic(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+                raise
+
+
+def _opened(path: PathLike) -> "h5py.File":
+    import h5py
+
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if "lock" not in str(error):
+            raise
+        return h5py.File(Path(path).open("rb"), "r")  # Lustre and NFS may have no locks
+
+
 @contextlib.contextmanager
 def open_hdf5(path: PathLike) -> Iterator["h5py.File"]:
     """Open a user's HDF5 file. Whatever is missing or broken inside it is an `InputError`."""
-    import h5py
-
-    if not checks.path(path, "path").is_file():
+    if not os.path.isfile(checks.path(path, "path")):
         raise InputError(f"{path} does not exist, or is not a file.")
     try:
-        with h5py.File(path, "r") as file:
+        with _opened(path) as file:
             yield file
     except InputError:
         raise
@@ -154,6 +186,8 @@ def _write(parent: "h5py.Group", name: str, value: Any) -> None:
 
 def _read(node: Any) -> Any:
     if hasattr(node, "dtype"):
+        if node.nbytes > 1e8 + 1000 * node.id.get_storage_size():
+            raise ValueError(f"{node.name} claims {node.nbytes} bytes that it does not hold")
         value = node[()]
         if isinstance(value, bytes):
             return value.decode()

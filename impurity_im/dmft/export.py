@@ -1,5 +1,6 @@
 """Results as TRIQS files."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> 
     `result` comes from `DMFTSolver.solve`, or from `greens_function` or `dmft.run`. The last two
     need the mesh `omega`, and get the blocks up and down, or one block if flavours mix spins.
     """
+    write_functions(path, triqs_functions(result, omega))
+
+
+def triqs_functions(result: Any, omega: ArrayLike | None) -> dict[str, BlockFunction]:
     greens = getattr(result, "greens_function", result)
     if not isinstance(greens, GreensFunction):
         raise InputError(
@@ -30,7 +35,7 @@ def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> 
     if isinstance(result, DMFTResult) and omega is None:
         mesh = result.omega
         real = [result.G_w, result.Sigma_w]
-        imaginary = [result.G_iw, result.Sigma_iw]
+        imaginary = [x and dict(x.items()) for x in (result.G_iw, result.Sigma_iw)]
     elif omega is None:
         raise InputError("omega is missing: give the real frequencies at which to write G and Σ.")
     else:
@@ -41,11 +46,13 @@ def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> 
             z = greens.mu + 1j * greens.matsubara_frequencies(1025)
             imaginary = [_by_spin(greens, f(z)) for f in (greens.retarded, greens.self_energy)]
     functions = {}
+    if greens.has_matsubara and (doubt := greens.doubt):
+        warnings.warn(f"G_iw and Sigma_iw are written, but: {doubt}", stacklevel=3)
     for name, on_real, on_imaginary in zip(("G", "Sigma"), real, imaginary, strict=True):
         functions[f"{name}_w"] = BlockFunction(on_real, omega=mesh)
         if on_imaginary is not None:
             functions[f"{name}_iw"] = BlockFunction(on_imaginary, beta=greens.beta)
-    write_functions(path, functions)
+    return functions
 
 
 def _by_spin(greens: GreensFunction, values: Array) -> dict[str, Array]:

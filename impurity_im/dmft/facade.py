@@ -1,5 +1,6 @@
 """An impurity solver in TRIQS's conventions: Δ(ω) and levels in, G and Σ out."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -15,14 +16,30 @@ from ..core import checks
 from ..core.checks import Array, by
 from ..core.errors import InputError
 from ..influence.builder import InfluenceBuilder
+from ..measure.correlations import RETARDED
 from ..measure.greens import GreensFunction
 from ..measure.results import Result
 from ..propagators.base import Propagator
+from ..runtime import memory
+from ..solver.choice import require_room
 from .atom import atomic_greens_function, on_mesh
 from .inputs import Hybridization, checked_mesh, checked_structure, flavours_of_blocks, level_matrix
+from .numbering import warn_if_misnumbered
 from .series import SHARED_OPTIONS, Series
 
 Blocks: TypeAlias = dict[str, Array]
+
+
+class _Doubtful(Blocks):
+    """Matsubara values of a state that is not thermal. Only one who reads them needs a warning."""
+
+    def __init__(self, blocks: Blocks, doubt: str) -> None:
+        super().__init__(blocks)
+        self.doubt = doubt
+
+    def __getitem__(self, block: str) -> Array:
+        warnings.warn(self.doubt, stacklevel=2)
+        return super().__getitem__(block)
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -41,6 +58,11 @@ class DMFTResult(Result):
     Sigma_iw: Blocks | None
     density: Blocks
     greens_function: GreensFunction
+
+    def __attrs_post_init__(self) -> None:
+        if self.G_iw is not None and (doubt := self.greens_function.doubt):
+            for name in ("G_iw", "Sigma_iw"):
+                object.__setattr__(self, name, _Doubtful(getattr(self, name), doubt))
 
     def summary(self) -> str:
         state = self.greens_function.steady_state.summary()
@@ -72,6 +94,22 @@ class DMFTSolver:
     )
     _series: Series = attrs.field(init=False, factory=Series, repr=False)
 
+    def c(self, block: str, index: int = 0) -> Operator:
+        """The annihilator by block and index, as in TRIQS."""
+        if block not in (flavours := flavours_of_blocks(self.gf_struct)):
+            raise checks.unknown("block", block, flavours)
+        if checks.whole(index, "index") >= len(own := flavours[block]):
+            raise InputError(f"index = {index}, but block {block!r} has the size {len(own)}.")
+        return c(own[int(index)])
+
+    def c_dag(self, block: str, index: int = 0) -> Operator:
+        """The creator by block and index."""
+        return self.c(block, index).dagger()
+
+    def n(self, block: str, index: int = 0) -> Operator:
+        """The occupation by block and index."""
+        return self.c_dag(block, index) * self.c(block, index)
+
     def solve(
         self,
         Delta_w: Mapping[str, ArrayLike],
@@ -88,6 +126,7 @@ class DMFTSolver:
         table on the mesh, for all blocks or for each. `jumps` are Lindblad operators.
         """
         index = flavours_of_blocks(self.gf_struct)
+        require_room(sum(map(len, index.values())), self.max_memory or memory.current_limit())
         given = Hybridization.of(Delta_w, occupation, index, self.omega, self.beta)
         h = level_matrix(levels, index)
         hamiltonian = as_operator(h_int, "h_int")
@@ -96,6 +135,7 @@ class DMFTSolver:
                 f"h_int acts on flavour {hamiltonian.flavours - 1}, but gf_struct has {len(h)} "
                 "flavours."
             )
+        warn_if_misnumbered(hamiltonian, index)
         for (a, b), value in np.ndenumerate(h + np.diag(given.shift)):
             hamiltonian += value * c_dag(a) * c(b)
         moment = Lindbladian.checked(hamiltonian, jumps)
@@ -106,7 +146,19 @@ class DMFTSolver:
         options = {name: getattr(self, name) for name in SHARED_OPTIONS}
         baths = self._thermalised(given.baths, moment)
         greens = self._series.greens_function(channel, baths, self.tol, options)
+        self._warn_if_mesh_is_short(greens)
         return self._result(greens, given, h)
+
+    def _warn_if_mesh_is_short(self, greens: GreensFunction) -> None:
+        ends, retarded = np.array([self.omega.min(), self.omega.max()]), greens.part(RETARDED)
+        logs = np.diff(np.log(ends[:, None] - retarded.poles), axis=0)[0]
+        lost = 1 + (logs @ np.einsum("kii->ki", retarded.amplitudes)).real.max() / np.pi
+        if lost > 0.01 + 3 * (greens.error or self.tol):
+            warnings.warn(
+                f"The mesh omega, from {ends[0]:.3g} to {ends[1]:.3g}, cuts off {lost:.0%} of the "
+                "spectral weight. A Δ made from this G_w would lack it. Widen the mesh.",
+                stacklevel=3,
+            )
 
     def _result(
         self, greens: GreensFunction, given: Hybridization, h: Array, G_w: Array | None = None

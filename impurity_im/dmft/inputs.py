@@ -9,11 +9,11 @@ import attrs
 import numpy as np
 
 from ..baths.kernel import fit_kernel
-from ..baths.models import MAX_TABLE_POINTS, TabulatedBath
-from ..channels.operators import MAX_FLAVOURS
-from ..core import checks
+from ..baths.models import TabulatedBath
+from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
+from ..io.density import warn_if_cut_off
 from ..io.hybridization import diagonal_of, physical_density
 
 
@@ -39,17 +39,16 @@ def checked_structure(value: Any, name: str) -> tuple[tuple[str, int], ...]:
         checks.count(len(x) if isinstance(x, list) else x, f"The size of block {b!r}")
         for b, x in pairs
     ]
-    if sum(sizes) > MAX_FLAVOURS:
-        raise InputError(f"{name} has {sum(sizes)} flavours, but the limit is {MAX_FLAVOURS}.")
+    if sum(sizes) > limits.FLAVOURS:
+        raise InputError(f"{name} has {sum(sizes)} flavours, but the limit is {limits.FLAVOURS}.")
     return tuple(zip(names, sizes, strict=True))
 
 
 def checked_mesh(value: Any, name: str) -> Array:
     omega = checks.real_vector(value, name)
-    if len(omega) > MAX_TABLE_POINTS or len(np.unique(omega)) < 2:
+    if len(omega) > limits.POINTS or len(np.unique(omega)) < 2:
         raise InputError(
-            f"{name} has {len(omega)} points, but it needs from 2 distinct ones to "
-            f"{MAX_TABLE_POINTS}."
+            f"{name} has {len(omega)} points, but it needs from 2 distinct ones to {limits.POINTS}."
         )
     return omega
 
@@ -91,6 +90,8 @@ class Hybridization:
                 where = functools.partial("{}, point {}".format, name)
                 density = physical_density(omega, given.imag, "im", where)
                 if density.any():
+                    if a == own[0]:
+                        warn_if_cut_off(omega, density, where)
                     found.baths[a] = TabulatedBath(omega, density, occupation[block], beta=beta)
                 delta = given.real - 1j * np.pi * density
                 if (key := delta.tobytes()) not in known:

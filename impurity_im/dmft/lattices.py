@@ -9,7 +9,8 @@ from ..baths.models import TabulatedBath
 from ..core import checks
 from ..core.checks import Array, by
 from ..core.errors import InputError
-from ..core.storage import TRANSIENT
+from ..core.storage import TRANSIENT, PathLike
+from ..io.density import read_states
 
 _MOST_POINTS = 4001
 
@@ -28,6 +29,14 @@ class BetheLattice:
     def hybridization(self, zeta: Array) -> Array:
         width = self.half_bandwidth
         return width**2 / 2 / (zeta + np.sqrt(zeta - width) * np.sqrt(zeta + width))
+
+
+def read_dos(path: PathLike, *, column: int | None = None) -> "TabulatedLattice":
+    """A lattice from a table of energies and densities of states. See docs/files.md.
+
+    `column` picks one where they differ, counted from 0 after the energies.
+    """
+    return TabulatedLattice(*read_states(path, checks.optional(checks.whole)(column, "column")))
 
 
 @attrs.frozen(eq=False)

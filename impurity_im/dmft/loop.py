@@ -13,7 +13,9 @@ from ..channels.base import ImpurityChannel, Lindbladian, checked_channel, const
 from ..core import checks
 from ..core.errors import AccuracyWarning, InputError
 from ..core.storage import PathLike, describe
+from ..runtime import memory
 from ..runtime.parallel import team_of
+from ..solver.choice import require_room
 from .inputs import checked_mesh
 from .iteration import Iteration, default_mesh
 from .lattices import BetheLattice, TabulatedLattice
@@ -52,6 +54,7 @@ def run(
         raise InputError(f"mixing = {mixing}, but it must be above 0 and at most 1.")
     for name in options.keys() - set(SHARED_OPTIONS):
         raise checks.unknown("argument", name, [*(run.__kwdefaults__ or ()), *SHARED_OPTIONS])
+    require_room(moment.flavours, options.get("max_memory") or memory.current_limit())
     if omega is None:
         omega = default_mesh(lattice, moment, mu)
     mesh = np.unique(checked_mesh(omega, "omega"))

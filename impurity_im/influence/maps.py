@@ -138,6 +138,7 @@ class LinearMap(Map, abc.ABC):
 
     has_currents = False
     is_semigroup = True
+    last_time = math.inf  # up to which it can advance a vector
 
     @abc.abstractmethod
     def amplitudes(self, charge: Charge) -> float:

@@ -92,12 +92,16 @@ def window(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> 
     return Window(best.real, best.imag)
 
 
-def fastest_frequency(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> float:
-    """A bound on the frequencies and rates that one particle more or less can show."""
-    own = max(
-        max(abs(energies).max() for energies, _ in transitions(moment, len(kernels)))
+def own_frequency(moments: Sequence[Lindbladian], flavours: int) -> float:
+    """A bound on the frequencies and rates that one particle more or less can show in the atom."""
+    return max(
+        max(float(abs(energies).max()) for energies, _ in transitions(moment, flavours))
         + sum(size_of(jump) ** 2 for jump in moment.jumps)
         for moment in moments
     )
+
+
+def fastest_frequency(moments: Sequence[Lindbladian], kernels: Sequence[Kernel | None]) -> float:
+    """The same with the baths."""
     baths = (abs(k.poles).max(initial=0) + 2 * k.rate for k in kernels if k is not None)
-    return float(own + max(baths, default=0.0)) or 1.0
+    return float(own_frequency(moments, len(kernels)) + max(baths, default=0.0)) or 1.0

@@ -1,9 +1,6 @@
 """From a user's table or TRIQS file to a bath."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +9,17 @@ from ..core import checks
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.storage import PathLike
-from .text import read_table
+from .density import (
+    ROUNDING,
+    Where,
+    choose,
+    chosen_column,
+    warn_if_cut_off,
+    without_noise,
+    without_repeats,
+)
+from .files import is_hdf5
+from .table import Table, read_table
 from .triqs import read_real_axis
 
 # The factor that turns the column into J, its name, and the sign that it must have.
@@ -22,8 +29,6 @@ CONVENTIONS = {
     "im": (-1 / np.pi, "Im Δ", "Im Δ ≤ 0"),
     "re-im": (-1 / np.pi, "Im Δ", "Im Δ ≤ 0"),
 }
-NOISE = 0.02  # the most negative J that is clipped, as a share of the largest
-_UNDECAYED = 0.01
 
 
 def read_hybridization(
@@ -36,7 +41,7 @@ def read_hybridization(
     block: str | None = None,
     column: int | None = None,
 ) -> TabulatedBath:
-    """A bath from a text table or a TRIQS HDF5 file on the real axis. See docs/files.md.
+    """A bath from a table or a TRIQS HDF5 file on the real axis. See docs/files.md.
 
     `convention` says what a table's columns hold: "density", "minus-im", "im" or "re-im".
     `column` picks a flavour, counted from 0: a column after ω, a pair for "re-im", or an index in a
@@ -47,12 +52,13 @@ def read_hybridization(
     path = checks.path(path, "path")
     if convention not in (None, *CONVENTIONS):
         raise checks.unknown("convention", convention, CONVENTIONS)
-    if not _is_hdf5(path):
-        if group is not None or block is not None:
-            raise InputError(
-                f"{path} is a text table, which has no group or block. Choose a column."
-            )
-        omega, density = _from_table(path, convention, column)
+    for name, value in (("group", group), ("block", block)):
+        if not isinstance(value, str | None):
+            raise InputError(f"{name} = {checks.shown(value)}, but it must be a name in quotes.")
+    if not is_hdf5(path):
+        if block is not None:
+            raise InputError(f"{path} is a table, which has no group or block. Choose a column.")
+        omega, density = _from_table(read_table(path, group), convention, column)
     elif convention in (None, "re-im"):
         omega, density = _from_triqs(path, group, block, column)
     else:
@@ -63,19 +69,11 @@ def read_hybridization(
     return TabulatedBath(omega, density, beta=beta, mu=mu)
 
 
-def _is_hdf5(path: PathLike) -> bool:
-    try:
-        with Path(path).open("rb") as file:
-            return file.read(4) == b"\x89HDF"
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-
-
-def _from_table(path: PathLike, convention: str | None, column: int | None) -> tuple[Array, Array]:
-    table = read_table(path)
-    omega, values = table.values[:, 0], table.values[:, 1:]
+def _from_table(table: Table, convention: str | None, column: int | None) -> tuple[Array, Array]:
+    path, omega, values = table.path, table.mesh, table.columns.T
     paired = convention in (None, "re-im")
-    _refuse_matsubara(path, omega, values[:, -1])
+    with np.errstate(all="ignore"):
+        _refuse_matsubara(path, omega, values[:, -1])
     if table.is_complex and not paired:
         raise InputError(
             f"convention = {convention!r}, but {path} holds complex numbers. Leave it out."
@@ -91,18 +89,30 @@ def _from_table(path: PathLike, convention: str | None, column: int | None) -> t
             f'{table.where(0)}: "re-im" needs a pair for each flavour, but there are '
             f"{values.shape[1]} columns after ω."
         )
-    steps = np.sign(np.diff(omega))
-    if (
-        turns := np.flatnonzero(steps * np.sign(np.median(steps) or omega[-1] - omega[0]) < 0)
-    ).size:
-        row = turns[0] + 1
-        raise InputError(
-            f"{table.where(row)}: ω = {omega[row]:.6g} follows {omega[row - 1]:.6g}, but the mesh "
-            "must run one way. If the file holds several tables, split it."
-        )
-    columns = dict(enumerate((values[:, 1::2] if paired else values).T))
-    chosen = _choose(path, "column", column, columns)
+    places = dict(enumerate(range(paired, values.shape[1], 1 + paired)))
+    chosen = chosen_column(table, column, places)
+    if paired:
+        _check_pair(table, values[:, places[column or 0] - 1], chosen)
     return _cleaned(omega, chosen, convention or "re-im", table.where)
+
+
+def _check_pair(table: Table, real: Array, imaginary: Array) -> None:
+    """Re Δ changes sign across the band. A column that is a peak of one sign is no Re Δ."""
+    real = np.where(np.isfinite(real), real, 0)
+    size = abs(real).max()
+    is_peak = size and min(real.max(), -real.min()) <= 0.02 * size
+    advice = 'If it is Im Δ, pass convention="im" and a column, or "minus-im" or "density".'
+    if not imaginary.any() and np.ptp(real):
+        raise InputError(
+            f"{table.path}: the column taken as Im Δ is 0 everywhere, so J = 0, but the one before "
+            f"it is not. {advice}"
+        )
+    if is_peak and abs(real[[0, -1]]).max() < 0.1 * size and not table.is_complex:
+        warnings.warn(
+            f"{table.path}: the column taken as Re Δ is a peak of one sign, as Re Δ never is. "
+            + advice,
+            stacklevel=4,
+        )
 
 
 def _refuse_matsubara(path: PathLike, omega: Array, last: Array) -> None:
@@ -127,37 +137,21 @@ def _from_triqs(
     path: PathLike, group: str | None, block: str | None, column: int | None
 ) -> tuple[Array, Array]:
     group, blocks = read_real_axis(path, group)
-    values = _choose(path, "block", block, {name: values for name, (_, values) in blocks.items()})
-    block = block or next(iter(blocks))
-    omega, name = blocks[block][0], f"{path}: {group}/{block}"
-    diagonal = diagonal_of(checks.numeric_array(values, name), omega, name)
-    chosen = _choose(name, "column", column, dict(enumerate(diagonal.T)))
-    return _cleaned(omega, chosen.imag, "re-im", lambda row: f"{name}, point {row}")
-
-
-def _choose(source: PathLike, kind: str, choice: Any, options: Mapping[Any, Array]) -> Array:
-    first = next(iter(options.values()))
-    if choice is None:
-        size = 1e-8 * abs(first[np.isfinite(first)]).max(initial=0)
-        if all(
-            x.shape == first.shape and np.allclose(x, first, rtol=0, atol=size, equal_nan=True)
-            for x in options.values()
-        ):
-            return first
-        raise InputError(
-            f"{source} holds flavours that differ. Choose a {kind} from: "
-            f"{', '.join(map(str, options))}."
-        )
-    if choice not in options:
-        raise InputError(f"{source}: {checks.unknown(kind, choice, map(str, options))}")
-    return options[choice]
+    block = choose(path, "block", block, {name: x.imag for name, (_, x) in blocks.items()})
+    (omega, values), name = blocks[block], f"{path}: {group}/{block}"
+    values = values.astype(complex)
+    if (diverges := ~np.isfinite(values.real)).mean() < 0.5:  # as on a band edge. It is not used
+        values.real[diverges] = 0
+    diagonal = diagonal_of(checks.numeric_array(values, name), omega, name).imag
+    chosen = diagonal[:, choose(name, "column", column, dict(enumerate(diagonal.T)))]
+    return _cleaned(omega, chosen, "re-im", lambda row: f"{name}, point {row}")
 
 
 def diagonal_of(delta: Array, omega: Array, name: str) -> Array:
     """The diagonal of Δ (points, size, size). An off-diagonal one is refused."""
     diagonal = np.einsum("wii->wi", delta)
     rest = abs(delta * (1 - np.eye(delta.shape[1])))
-    if rest.max() > 1e-8 * abs(diagonal).max():
+    if rest.max() > ROUNDING * abs(diagonal).max():
         point, i, j = np.unravel_index(rest.argmax(), rest.shape)
         raise InputError(
             f"{name} has the off-diagonal element [{i}, {j}] = {delta[point, i, j]:.3g} at ω = "
@@ -167,43 +161,26 @@ def diagonal_of(delta: Array, omega: Array, name: str) -> Array:
     return diagonal
 
 
-def _cleaned(
-    omega: Array, column: Array, convention: str, where: Callable[[int], str]
-) -> tuple[Array, Array]:
+def _cleaned(omega: Array, column: Array, convention: str, where: Where) -> tuple[Array, Array]:
     other = "minus-im" if "Im Δ ≤" in CONVENTIONS[convention][2] else "im"
     hint = f' If this column is {CONVENTIONS[other][1]}, pass convention="{other}".'
     density = physical_density(
         omega, column, convention, where, hint if convention != "re-im" else ""
     )
-    for end in (0, len(omega) - 1):
-        if density[end] > _UNDECAYED * density.max():
-            warnings.warn(
-                f"{where(end)}: J has not decayed at the window's end, ω = {omega[end]:.6g}, "
-                f"where it is {density[end] / density.max():.0%} of its peak. It is taken as 0 "
-                "beyond.",
-                stacklevel=4,
-            )
-            break
-    new = np.r_[True, (np.diff(omega) != 0) | (np.diff(density) != 0)]
-    return omega[new], density[new]
+    if not density.any():
+        warnings.warn(f"{where(0)} on: J = 0 everywhere, so this bath does nothing.", stacklevel=4)
+    warn_if_cut_off(omega, density, where)
+    return without_repeats(omega, density)
 
 
 def physical_density(
-    omega: Array, column: Array, convention: str, where: Callable[[int], str], hint: str = ""
+    omega: Array, column: Array, convention: str, where: Where, hint: str = ""
 ) -> Array:
-    """J from a column. Small negative noise is clipped, and a wrong sign is refused."""
+    """J from a column."""
     factor, name, rule = CONVENTIONS[convention]
-    density = factor * column
-    lowest, peak = int(density.argmin()), abs(density).max()
-    if density[lowest] < -NOISE * peak:
-        raise InputError(
-            f"{where(lowest)}: {name} = {column[lowest]:+.3g} at ω = {omega[lowest]:.6g}, "
-            f"but a retarded Δ has {rule}.{hint}"
-        )
-    if density[lowest] < -1e-12 * peak:
-        warnings.warn(
-            f"{where(lowest)}: J is slightly negative, down to {density[lowest]:.2g}. "
-            f"That noise is clipped to 0 at {(density < 0).sum()} points.",
-            stacklevel=5,
-        )
-    return np.maximum(density, 0.0)
+
+    def refusal(row: int) -> str:
+        found = f"{name} = {column[row]:+.3g} at ω = {omega[row]:.6g}"
+        return f"{found}, but a retarded Δ has {rule}.{hint}"
+
+    return without_noise(factor * column, where, "J", refusal)

@@ -1,207 +1,220 @@
-"""Numeric tables as people and programs write them."""
+"""The rows of a text table, apart from its titles, headers and comments."""
 
 import cmath
-import codecs
+import math
 import re
+import warnings
 from collections.abc import Iterator
-from pathlib import Path
+from itertools import islice
 
 import attrs
 import numpy as np
 
-from ..baths.models import MAX_TABLE_POINTS
+from ..core import limits
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.storage import PathLike
-from ..runtime.memory import readable
+from .fields import TYPOGRAPHY, fields_of, is_ambiguous, number_in
 
-MAX_FILE_BYTES = 256_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", '"': " ", "'": " ", "\ufeff": "", "\x1a": "", "\u200b": ""}
-)
-_COMMENT = re.compile(r"[#!%]")
-_FAILED_CELL = re.compile(r"#(DIV/0!|N/A|VALUE!|NUM!|REF!|NAME\?|NULL!)")  # which is no comment
-_PAIR = re.compile(r"\(([^(),]*),([^(),]*)\)")  # Fortran's (re, im)
-_DECIMAL_COMMA = re.compile(r"[-+]?\d*,?\d+([eEdD][-+]?\d+)?")
-_BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d*)([-+]\d{3})")  # Fortran's 1.0-100
+_MOST_TITLES = 10_000  # lines
+_LONGEST_LINE = 1_000_000
+Row = tuple[int, list[str]]  # a line's number, and its fields
 
 
 @attrs.frozen(eq=False)
-class Table:
-    """Real `values`, one row for each of the file's `lines`. A complex entry gives two columns."""
+class Cells:
+    """Real or complex `values`, with a row for each of the `lines`, and the `header`'s fields.
 
-    path: PathLike
+    `flaws` has the text of each column's first entry that is not finite.
+    """
+
     values: Array
-    lines: Array
-    is_complex: bool
-
-    def where(self, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}"
+    lines: Array | None = None
+    header: list[str] = attrs.field(factory=list)
+    flaws: dict[int, str] = attrs.field(factory=dict)
 
 
-def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
-    """A file's text with plain newlines, in whichever encoding it marks."""
-    try:
-        if (size := Path(path).stat().st_size) > limit:
-            raise InputError(f"{path} is {readable(size)}, but the limit is {readable(limit)}.")
-        with Path(path).open("rb") as file:
-            data = file.read(limit)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) // 4:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")  # numbers read alike in every legacy code page
-    if "\0" in text:
-        raise InputError(f"{path} is a binary file, or cut short, and not text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def cells_of(path: PathLike, text: str) -> Cells:
+    if (count := text.count("\n")) > 2 * limits.POINTS + 1000:
+        raise InputError(f"{path} has {count} lines, but the limit is {limits.POINTS} rows.")
+    lines = (text if text.isascii() else text.translate(TYPOGRAPHY)).rstrip().split("\n")
+    limits.require(max(map(len, lines)), _LONGEST_LINE, f"{path} has a line of {{}} characters")
+    above, start = _titles(path, lines)
+    if start == len(lines):
+        return Cells(np.zeros((0, 2)))
+    first, *following = islice(_rows(lines, start), 3)
+    limits.require(len(first[1]) * (len(lines) - start), limits.NUMBERS, f"{path} has {{}} numbers")
+    if len(following) == 2 and _is_count(first, following, lines):
+        start = following[0][0] - 1
+    cells = _plain_rows(lines, start) or _any_rows(path, lines, start)
+    if above and _continues(above[-1][1], cells.values):
+        _numbers(path, above[-1])
+        raise _ragged(path, above[-1], start + 1, cells.values.shape[1])
+    return attrs.evolve(cells, header=above[-1][1] if above else [])
 
 
-def read_table(path: PathLike) -> Table:
-    text = read_text(path)
-    if (count := text.count("\n")) > 2 * MAX_TABLE_POINTS + 1000:
-        raise InputError(f"{path} has {count} lines, but the limit is {MAX_TABLE_POINTS} rows.")
-    if failed := _FAILED_CELL.search(text):
-        number = text.count("\n", 0, failed.start()) + 1
-        raise InputError(
-            f"{path}, line {number}: {failed[0]} is a spreadsheet's error, not a number."
-        )
-    lines = text.translate(_TYPOGRAPHY).rstrip().split("\n")
-    start = _end_of_header(path, lines)
-    values, numbers = _plain_rows(lines, start) or _any_rows(path, lines, start)
-    if len(values) > MAX_TABLE_POINTS:
-        raise InputError(
-            f"{path} has {len(values)} rows, but the limit is {MAX_TABLE_POINTS}. Thin it out."
-        )
-    if len(values) < 2:
-        raise InputError(
-            f"{path} holds {len(values)} rows of two or more numbers, but a table needs at least "
-            "2. A row holds numbers only."
-        )
-    return _split_complex(Table(path, values, numbers, False))
-
-
-def _rows(lines: list[str], start: int) -> Iterator[tuple[int, list[str]]]:
-    """The number and the fields of each line from `start` on that holds any."""
-    for number, line in enumerate(lines[start:], start=start + 1):
-        if fields := _fields(_COMMENT.split(line, maxsplit=1)[0]):
+def _rows(lines: list[str], start: int) -> Iterator[Row]:
+    for number, line in enumerate(islice(lines, start, None), start=start + 1):
+        if line and (fields := fields_of(line)) and not re.fullmatch(r"[-=+:\s]{3,}", fields[0]):
             yield number, fields
 
 
-def _end_of_header(path: PathLike, lines: list[str]) -> int:
-    """The index of the first line with two or more numbers and nothing else."""
-    above: tuple[int, list[str]] = (0, [])
-    for number, fields in _rows(lines, 0):
-        if len(fields) > 1 and None not in map(_number, fields):
-            if len(above[1]) == len(fields) and _looks_like_data(above[1]):
-                _numbers(path, *above)
-            return number - 1
-        above = number, fields
-    if len(above[1]) > 1 and _number(above[1][0]) is not None:  # such as a column of text
-        _numbers(path, *above)
-    return len(lines)
+def _is_numeric(fields: list[str]) -> bool:
+    """A spreadsheet's table may begin in any column."""
+    given = fields[next(k for k, field in enumerate(fields) if field) :]
+    return len(given) > 1 and None not in map(number_in, given)
 
 
-def _plain_rows(lines: list[str], start: int) -> tuple[Array, Array] | None:
+def _titles(path: PathLike, lines: list[str]) -> tuple[list[Row], int]:
+    """The rows above the first with two or more numbers, and that one's index."""
+    above: list[Row] = []
+    for row in islice(_rows(lines, 0), _MOST_TITLES):
+        if _is_numeric(row[1]) or (_is_numeric(_before_notes(row[1])) and _begins_mesh(row, lines)):
+            return above, row[0] - 1
+        above.append(row)
+    if above and len(above[-1][1]) > 1 and any(map(_looks_numeric, above[-1][1])):
+        _numbers(path, above[-1])  # such as a column of text
+    return above, len(lines)
+
+
+def _before_notes(fields: list[str], width: int = 2) -> list[str]:
+    """Without words that follow `width` or more numbers, as in a column of remarks."""
+    end = next((k for k, x in enumerate(fields) if x and number_in(x) is None), len(fields))
+    while end and not fields[end - 1]:
+        end -= 1
+    is_note = not any(map(_looks_numeric, fields[end:])) and not "".join(fields[end:]).startswith(
+        "#"
+    )
+    return fields[:end] if sum(map(bool, fields[:end])) >= width and is_note else fields
+
+
+def _leading(row: Row) -> float:
+    value = number_in(next(filter(None, row[1])))
+    return math.nan if value is None else value.real
+
+
+def _begins_mesh(row: Row, lines: list[str]) -> bool:
+    following = list(islice(_rows(lines, row[0]), 2))
+    return len(following) < 2 or _is_next(*map(_leading, (row, *following)))
+
+
+def _looks_numeric(field: str) -> bool:
+    return bool(re.match(r"[-+(]?[.,]?\d", field))
+
+
+def _is_count(first: Row, following: list[Row], lines: list[str]) -> bool:
+    """Whether this row tells how many follow, and does not belong to their mesh."""
+    counts = [int(x) for x in first[1] if x.isdecimal() and len(x) < 9]
+    if not counts or max(counts) < 2 or not all(_is_numeric(row[1]) for row in following):
+        return False
+    if len(first[1]) == len(following[0][1]) and _begins_mesh(first, lines):
+        return False
+    return sum(1 for _ in _rows(lines, first[0])) in counts
+
+
+def _is_next(x: float, first: float, second: float) -> bool:
+    """Whether x could come before these two points of a mesh."""
+    return x == first or 0 < (first - x) / (second - first or 1e-300) < 3.5
+
+
+def _continues(fields: list[str], values: Array) -> bool:
+    """A first row with a typing error must not pass for a title, as "300 K" does."""
+    if len(values) < 2:
+        return False
+    width, given = values.shape[1], [field for field in fields if field]
+    numbers = [x.real for x in map(number_in, given) if x is not None]
+    leads = number_in(given[0]) is not None
+    is_numbered = numbers in [list(range(k, k + max(len(numbers), 2))) for k in (0, 1)]
+    if is_numbered and not _looks_numeric(fields[0]):
+        return False
+    if not leads and (last := number_in(given[0].split()[-1])) is not None:
+        numbers.insert(0, last.real)  # as in "about -2"
+    if numbers and (leads or len(numbers) >= width):
+        is_count = len(given) != width and numbers[0] == len(values)
+        if not is_count and _is_next(numbers[0], *values[:2, 0].real.tolist()):
+            return True
+    is_word = (_is_footer(fields) and len(fields[0]) > 1) or fields[0].rstrip(":=") in (
+        "U",
+        "T",
+        "β",
+    )
+    rest = [number_in(field) is not None for field in fields[1:]]
+    return len(fields) == width and all(rest) and not is_word
+
+
+def _plain_rows(lines: list[str], start: int) -> Cells | None:
     """NumPy's reader, which is much faster, if every line is a row of plain numbers."""
-    if start == len(lines):
-        return None
     try:
         delimiter = "," if "," in lines[start] else None
         values = np.loadtxt(lines[start:], delimiter=delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
     is_plain = len(values) == len(lines) - start and np.isfinite(values).all()
-    return (values, start + 1 + np.arange(len(values))) if is_plain else None
+    return Cells(values, start + 1 + np.arange(len(values))) if is_plain else None
 
 
-def _any_rows(path: PathLike, lines: list[str], start: int) -> tuple[Array, Array]:
+def _any_rows(path: PathLike, lines: list[str], start: int) -> Cells:
     entries: list[complex] = []  # row after row
     numbers: list[int] = []
-    width = 1
-    for number, fields in _rows(lines, start):
-        entries += _numbers(path, number, fields)
+    flaws: dict[int, str] = {}
+    marks: dict[tuple[str, bool], str] = {}
+    rows, width, margin = _rows(lines, start), 0, 0
+    for number, fields in rows:
+        if not numbers:
+            margin = next(k for k, field in enumerate(fields) if field)
+        while not fields[0] and len(fields) > (width or len(fields) - margin):
+            del fields[0]
+        if len(fields) > width:
+            fields = _before_notes(fields, max(width, 2))
+        if numbers and _is_footer(fields) and all(_is_footer(x) for _, x in rows):
+            if any(map(_looks_numeric, fields[1:])):
+                warnings.warn(f"{path}, line {number}: {fields[0]!r} ends the table.", stacklevel=2)
+            break
+        own = _numbers(path, (number, fields))
         if numbers and len(fields) != width:
-            raise InputError(
-                f"{path}, line {number}: this row has {len(fields)} columns, "
-                f"but line {numbers[-1]} has {width}."
-            )
+            raise _ragged(path, (number, fields), numbers[-1], width)
+        for k, (field, value) in enumerate(zip(fields, own, strict=True)):
+            if not cmath.isfinite(value):
+                flaws.setdefault(k, field)
+            if (mark := max(",.", key=field.rfind)) in field:
+                marks.setdefault((mark, is_ambiguous(field)), f"line {number}: {field}")
+        entries += own
         width = len(fields)
         numbers.append(number)
-    return np.array(entries).reshape(-1, width), np.array(numbers)
-
-
-def _fields(line: str) -> list[str]:
-    if "(" in line:
-        line = _PAIR.sub(r"\1,\2" if "," in _PAIR.sub("", line) else r" \1 \2 ", line)
-    if ";" in line:
-        fields = line.replace(",", ".").split(";")
-    elif "," not in line:
-        return line.split()
-    elif len(words := line.split()) > 1 and all(map(_DECIMAL_COMMA.fullmatch, words)):
-        return line.replace(",", ".").split()
-    else:
-        fields = line.split(",")
-    fields = [field.strip() for field in fields]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
-
-
-def _number(field: str) -> complex | None:
-    # Python would read 1_0 as 10, and an accountant's negative (1.5) as +1.5.
-    if "_" in field or (field.startswith("(") and "j" not in field.lower()):
-        return None
-    try:
-        return float(field)
-    except ValueError:
-        text = field.lower().replace("d", "e").replace("+-", "-")
-    if bare := _BARE_EXPONENT.fullmatch(text):
-        return float("e".join(bare.groups()))
-    try:
-        value = complex(text) if any(map(str.isdigit, text)) or "nan" in text else None
-    except ValueError:
-        return None
-    return value if value is None or "j" in text else value.real
-
-
-def _looks_like_data(fields: list[str]) -> bool:
-    """A first row with a typing error must not pass for a header."""
-    numbers = sum(_number(field) is not None for field in fields)
-    if re.match(r"[-+]?\.?\d", fields[0]):
-        return numbers > 0
-    return numbers == len(fields) - 1 and any("." in field for field in fields)
-
-
-def _numbers(path: PathLike, line: int, fields: list[str]) -> list[complex]:
-    values = []
-    for column, field in enumerate(fields, start=1):
-        if (value := _number(field)) is None or not cmath.isfinite(value):
+    for mark, other in (",.", ".,"):
+        if (mark, True) in marks and (other, False) in marks and (mark, False) not in marks:
             raise InputError(
-                f"{path}, line {line}: column {column} is {field[:40]!r}, but it must be a "
-                "finite number."
+                f"{path}, {marks[mark, True]} may be a thousand or more, since the decimal mark is "
+                f"{other!r} in {marks[other, False]}. Save it with no marks between thousands."
             )
+    return Cells(np.array(entries).reshape(-1, width), np.array(numbers), flaws=flaws)
+
+
+def _is_footer(fields: list[str]) -> bool:
+    first = fields[0].lower()
+    is_missing = first in ("na", "n/a", "null", "none") or number_in(first) is not None
+    return bool(re.match(r"[^\W\d]{2}|&$", first)) and not is_missing
+
+
+def _ragged(path: PathLike, row: Row, other: int, width: int) -> InputError:
+    return InputError(
+        f"{path}, line {row[0]}: this row has {len(row[1])} columns, but line {other} has {width}."
+    )
+
+
+def not_a_number(where: str, column: int, field: str) -> InputError:
+    return InputError(
+        f"{where}: column {column + 1} is {field[:40]!r}, but it must be a finite number."
+    )
+
+
+def _numbers(path: PathLike, row: Row) -> list[complex]:
+    values = []
+    for column, field in enumerate(row[1]):
+        if (value := number_in(field)) is None:
+            if field.startswith("#"):
+                raise InputError(f"{path}, line {row[0]}: {field[:9]} is a spreadsheet's error.")
+            hint = " Brackets may or may not mean a minus sign." * field.startswith("(")
+            raise InputError(f"{not_a_number(f'{path}, line {row[0]}', column, field)}{hint}")
         values.append(value)
     return values
-
-
-def _split_complex(table: Table) -> Table:
-    values = table.values
-    if values.dtype.kind != "c":
-        return table
-    if (rows := np.flatnonzero(values[:, 0].imag)).size:
-        raise InputError(
-            f"{table.where(rows[0])}: ω = {values[rows[0], 0]} is complex, but the table must be "
-            "on the real axis, and not on the Matsubara axis."
-        )
-    pairs = np.ascontiguousarray(values[:, 1:]).view(float)
-    return attrs.evolve(table, values=np.column_stack([values[:, 0].real, pairs]), is_complex=True)

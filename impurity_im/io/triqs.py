@@ -1,20 +1,23 @@
 """TRIQS's HDF5 layout of Green's functions, old and new."""
 
+import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
-from ..baths.models import MAX_TABLE_POINTS
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
-from ..core.storage import PathLike, atomic, open_hdf5
+from ..core.storage import PathLike, atomic, new_hdf5, open_hdf5
 
 _FUNCTIONS = ("Gf", "GfReFreq", "GfImFreq", "GfImTime")
-_REAL_MESHES = ("MeshReFreq", "MeshReFreqPts", "PointMesh")
-_MAX_ENTRIES = 50_000_000
+_REAL_MESHES = ("MeshReFreq", "MeshReFreqPts", "PointMesh", "MeshReFreqLog")
+_NO_DELTA = re.compile(
+    r"(?i:sig|self|green|chi|g(f|loc|imp|lat|w|r|ret)?(?![a-z]))|Σ|[AF](?![a-z])"
+)
 
 
 def _text(value: Any) -> str:
@@ -22,7 +25,17 @@ def _text(value: Any) -> str:
 
 
 def _type(node: Any) -> str:
-    return _text(node.attrs.get("Format", node.attrs.get("TRIQS_HDF5_data_scheme", "")))
+    """The oldest files leave it out, so there the members tell."""
+    if kind := node.attrs.get("Format", node.attrs.get("TRIQS_HDF5_data_scheme", "")):
+        return _text(kind)
+    members = set() if hasattr(node, "dtype") else set(node)
+    if {"data", "mesh"} <= members:
+        return "Gf"
+    if {"domain", "beta"} & members and "size" in members:
+        return "MeshImFreq"
+    if {"min", "max", "size"} <= members:
+        return "MeshReFreq"
+    return "BlockGf" if "block_names" in members else ""
 
 
 def _blocks(node: Any) -> dict[str, Any]:
@@ -35,41 +48,66 @@ def _blocks(node: Any) -> dict[str, Any]:
     return {name: node[name] for name in map(_text, listed)}
 
 
-def _functions(group: Any, depth: int = 0) -> dict[str, Any]:
-    """Every Green's function below `group`, by its path."""
-    found = {}
-    for node in group.values():
-        if node is None or hasattr(node, "dtype"):
-            continue
-        if _type(node) in ("BlockGf", *_FUNCTIONS):
-            found[node.name.strip("/")] = node
-        elif depth < 6:
-            found |= _functions(node, depth + 1)
+def _functions(file: Any) -> dict[str, Any]:
+    """Every Green's function, by its path. Links may run in circles."""
+    found, seen, pending = {}, set(), [("", file)]
+    for path, group in pending:
+        for name, node in group.items():
+            if node is None or hasattr(node, "dtype"):
+                continue
+            if _type(node) in ("BlockGf", *_FUNCTIONS):
+                found[path + name] = node
+            elif node.id not in seen and path.count("/") < 6:
+                seen.add(node.id)
+                pending.append((f"{path}{name}/", node))
     return found
 
 
 def _mesh_type(node: Any) -> str:
-    return _type(next(iter(_blocks(node).values()))["mesh"])
+    return _type(next(iter(_blocks(node).values()), node)["mesh"])
 
 
 def read_real_axis(path: PathLike, group: str | None) -> tuple[str, dict[str, tuple[Array, Array]]]:
     """The group's name, and each block's mesh and values, of shape (points, size, size)."""
     with open_hdf5(path) as file:
         functions = _functions(file)
-        if group is None:
+        if is_default := group is None:
             group = _default_group(path, functions)
         elif group not in file or _type(file[group]) not in ("BlockGf", *_FUNCTIONS):
             raise InputError(f"{path}: {checks.unknown('group', group, functions)}")
         if (mesh := _mesh_type(file[group])) not in _REAL_MESHES:
             axis = "the Matsubara axis" if mesh == "MeshImFreq" else f"a {mesh}"
             raise InputError(f"{path}: {group} is on {axis}, but Δ is needed on the real axis.")
-        return group, {name: _read(path, node) for name, node in _blocks(file[group]).items()}
+        nodes = _blocks(file[group])
+        size = sum(node["data"].size for node in nodes.values())
+        limits.require(size, limits.NUMBERS, f"{path}: {group} has {{}} numbers")
+        blocks = {name: _read(path, node) for name, node in nodes.items()}
+        others = [x for x in _real(functions) if x != group and not _is_no_delta(x)]
+    if is_default and others and not any(values.imag.any() for _, values in blocks.values()):
+        raise InputError(
+            f"{path}: {group} has Im Δ = 0 everywhere, so J = 0. Choose a group from: "
+            f"{', '.join([*others, group])}."
+        )
+    return group, blocks
+
+
+def _real(functions: Mapping[str, Any]) -> list[str]:
+    return [name for name, node in functions.items() if _mesh_type(node) in _REAL_MESHES]
+
+
+def _is_no_delta(name: str) -> bool:
+    return bool(_NO_DELTA.match(name.rsplit("/", 1)[-1]))
 
 
 def _default_group(path: PathLike, functions: Mapping[str, Any]) -> str:
-    real = [name for name, node in functions.items() if _mesh_type(node) in _REAL_MESHES]
+    real = _real(functions)
     named = [name for name in real if name.rsplit("/", 1)[-1] in ("Delta", "Delta_w")]
     choices = [name for name in named if "/" not in name] or named or real
+    if len(choices) == 1 and _is_no_delta(choices[0]):
+        raise InputError(
+            f"{path} has only {choices[0]} on a real mesh, which by its name is a G or a Σ, and no "
+            f'Δ. If it is Δ all the same, pass group="{choices[0]}".'
+        )
     if len(choices) == 1:
         return choices[0]
     if choices:
@@ -87,20 +125,12 @@ def _default_group(path: PathLike, functions: Mapping[str, Any]) -> str:
 
 def _read(path: PathLike, node: Any) -> tuple[Array, Array]:
     mesh, data = node["mesh"], node["data"]
-    points = len(mesh["points"]) if "points" in mesh else int(mesh["size"][()])
-    if max(points, len(data)) > MAX_TABLE_POINTS or data.size > _MAX_ENTRIES:
-        raise InputError(
-            f"{path}: {node.name} has shape {data.shape}, but the limit is {MAX_TABLE_POINTS} "
-            f"points and {_MAX_ENTRIES} numbers."
-        )
-    omega = (
-        mesh["points"][()]
-        if "points" in mesh
-        else np.linspace(mesh["min"][()], mesh["max"][()], points)
-    )
+    limits.require(len(data), limits.POINTS, f"{path}: {node.name} has {{}} points")
+    omega = _mesh(path, mesh, len(data))
+    points = len(omega)
     values = data[()]
     if "__complex__" in data.attrs:
-        values = values[..., 0] + 1j * values[..., 1]
+        values = np.ascontiguousarray(values, float).view(complex).squeeze(-1)
     values = values.reshape(-1, 1, 1) if values.ndim == 1 else values
     if (
         values.ndim != 3
@@ -114,6 +144,25 @@ def _read(path: PathLike, node: Any) -> tuple[Array, Array]:
     return checks.real_vector(omega, f"{path}: the mesh of {node.name}"), values
 
 
+def _mesh(path: PathLike, mesh: Any, expected: int) -> Array:
+    what = f"{path}: {mesh.name} has {{}} points"
+    if "points" in mesh:
+        limits.require(mesh["points"].size, limits.POINTS, what)
+        return mesh["points"][()]
+    if "ratio" not in mesh:
+        limits.require(size := int(mesh["size"][()]), limits.POINTS, what)
+        return np.linspace(mesh["min"][()], mesh["max"][()], size)
+    least, most, ratio = (checks.positive(mesh[x][()], x) for x in ("eps", "w_max", "ratio"))
+    steps = math.log(most / least) / (math.log(ratio) or math.inf)
+    limits.require(2 * steps, limits.POINTS, what)
+    # Rounding decides whether a point that falls on eps belongs to the mesh.
+    count = min(
+        math.floor(steps + 1e-9), math.floor(steps - 1e-9), key=lambda k: abs(2 * k + 2 - expected)
+    )
+    upper = most / ratio ** np.arange(count + 1.0)
+    return np.r_[-upper, upper[::-1]]
+
+
 @attrs.frozen(eq=False)
 class BlockFunction:
     """Blocks of shape (points, size, size), on a real mesh, or from ω₀ on at `beta`."""
@@ -124,15 +173,17 @@ class BlockFunction:
 
 
 def write_functions(path: PathLike, functions: Mapping[str, BlockFunction]) -> None:
-    import h5py
+    with atomic(path) as temporary, new_hdf5(temporary) as file:
+        add_functions(file, functions)
 
-    with atomic(path) as temporary, h5py.File(temporary, "w") as file:
-        for name, function in functions.items():
-            group = _typed(file, name, "BlockGf")
-            names = _typed(group, "block_names", "List")
-            for k, (block, values) in enumerate(function.blocks.items()):
-                names[str(k)] = block
-                _write(_typed(group, block, "Gf"), function, values)
+
+def add_functions(file: Any, functions: Mapping[str, BlockFunction]) -> None:
+    for name, function in functions.items():
+        group = _typed(file, name, "BlockGf")
+        names = _typed(group, "block_names", "List")
+        for k, (block, values) in enumerate(function.blocks.items()):
+            names[str(k)] = block
+            _write(_typed(group, block, "Gf"), function, values)
 
 
 def _typed(parent: Any, name: str, kind: str, **members: Any) -> Any:

@@ -1,6 +1,7 @@
 """What the refinement asks of a measurement."""
 
 import abc
+import math
 from typing import Any, Generic, TypeVar
 
 import attrs
@@ -53,6 +54,10 @@ class Measurement(abc.ABC, Generic[R]):
     @abc.abstractmethod
     def distance(self, one: Reading[R], other: Reading[R]) -> float:
         """The largest difference in what `tol` is about. `one` is the finer."""
+
+    def duration(self, linear_map: Any) -> float:
+        """The least time for which a map has to be followed."""
+        return 1 / (linear_map.rate or math.inf)
 
     def finish(self, result: R, linear_map: Any) -> R:
         """Add what only the last map is needed for."""

@@ -1,14 +1,15 @@
 """Green's functions of the steady state."""
 
 import math
+import warnings
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import digamma
 
 from ..baths.base import fermi
-from ..baths.models import MAX_TABLE_POINTS
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..numerics.exponentials import ExponentialSum
@@ -34,10 +35,39 @@ class GreensFunction(Result):
     mu: float
     is_gibbs: bool = False  # so G^< follows from G^R, and is not stored
     valid_until: float = math.inf
+    disturbance: str | None = None  # why the state is not thermal, though its baths are
 
     @property
     def has_matsubara(self) -> bool:
         return 0 < self.beta < math.inf
+
+    @property
+    def thermal_mismatch(self) -> float:
+        """The largest gap between an occupation and ∫ f A dω, which KMS makes equal."""
+        x = 1j * (self.functions.poles - self.mu)
+        if not self.beta or (self.beta == math.inf and not x.all()):
+            return float(abs(self.steady_state.occupations - 0.5).max()) if not self.beta else 0.0
+        terms = np.log(x) if self.beta > 1e50 else digamma(0.5 + self.beta * x / (2 * np.pi))
+        weights = 1j * np.einsum("kii->ki", self.functions.amplitudes[:, RETARDED])
+        # The weights sum to 1 only within the error, so the logarithm needs a natural unit.
+        unit = np.average(terms.real, weights=abs(weights).sum(axis=1))
+        found = 0.5 - ((terms - unit) @ weights).imag / np.pi
+        return float(abs(found - self.steady_state.occupations).max())
+
+    @property
+    def doubt(self) -> str | None:
+        """Why values in imaginary time or frequency would not be those of a thermal state."""
+        reason, error = self.disturbance, 0.01 if self.error is None else self.error
+        if reason is None and (miss := self.thermal_mismatch) > 10 * error + 1e-3:
+            reason = f"it misses the KMS relation by {miss:.2g}"
+        return reason and (
+            f"This state is not thermal: {reason}. So these are values of G^R off the real axis, "
+            "and not a Matsubara function."
+        )
+
+    def _warn_unless_thermal(self) -> None:
+        if doubt := self.doubt:
+            warnings.warn(doubt, stacklevel=3)
 
     def part(self, kind: int) -> ExponentialSum:
         return ExponentialSum(self.functions.poles, self.functions.amplitudes[:, kind])
@@ -108,6 +138,7 @@ class GreensFunction(Result):
             raise InputError(
                 f"tau holds {tau[outside][0]}, but it must lie between 0 and beta = {self.beta}."
             )
+        self._warn_unless_thermal()
         retarded = self.part(RETARDED)
         sizes = abs(retarded.amplitudes).max(axis=(1, 2))
         largest = abs(retarded.poles - self.mu)[sizes > 1e-6].max() or 1.0
@@ -121,13 +152,15 @@ class GreensFunction(Result):
                 f"This model {state}, so it has no Matsubara frequencies. They need one finite "
                 "beta and one mu for all baths. Use retarded(1j * y) for imaginary frequencies."
             )
-        if (count := checks.count(count, "count")) > MAX_TABLE_POINTS:
-            raise InputError(f"count = {count}, but the limit is {MAX_TABLE_POINTS} frequencies.")
+        if (count := checks.count(count, "count")) > limits.POINTS:
+            raise InputError(f"count = {count}, but the limit is {limits.POINTS} frequencies.")
         return (2 * np.arange(count) + 1) * np.pi / self.beta
 
     def matsubara(self, count: int) -> Array:
         """G(iω_n) for the first `count` frequencies, which is G^R(mu + iω_n)."""
-        return self.retarded(1j * self.matsubara_frequencies(count) + self.mu)
+        z = 1j * self.matsubara_frequencies(count) + self.mu
+        self._warn_unless_thermal()
+        return self.retarded(z)
 
     def summary(self) -> str:
         return f"{len(self.levels)} flavours, {self.steady_state.summary()}"

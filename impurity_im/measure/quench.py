@@ -93,6 +93,10 @@ class QuenchRun(Measurement[Quench]):
     def distance(self, one: Reading[Quench], other: Reading[Quench]) -> float:
         return state_distance(one.result, other.result)
 
+    def duration(self, linear_map: LinearMap) -> float:
+        before = Measurement.duration(self, linear_map) * isinstance(self.start, SteadyStateSearch)
+        return before + float(self.times.max())
+
     def run(self, linear_map: LinearMap) -> Reading[Quench]:
         flavours, channel = linear_map.problem.flavours, self.channel
         output = 64 * len(self.times) * 4**flavours

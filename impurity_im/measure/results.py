@@ -99,8 +99,12 @@ def physical(matrices: Array) -> Array:
 
 @attrs.frozen(eq=False)
 class Sweep(Savable):
-    """The `results` of a job at each point, and each swept key's `parameters` at those points."""
+    """The `results` of a job at each point, and each swept key's `parameters` at those points.
+
+    A point that failed has the result None, and its message in `failures`, by its number as text.
+    """
 
     stored_as = "sweep"
     parameters: dict[str, list[Any]]
-    results: list[Result]
+    results: list[Result | None]
+    failures: dict[str, str] = attrs.field(factory=dict)

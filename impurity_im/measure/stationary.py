@@ -110,6 +110,7 @@ class GreensRun(Measurement[GreensFunction]):
             levels=moment.one_body(flavours),
             beta=beta,
             mu=mu,
+            disturbance=moment.disturbance(mu) if beta >= 0 else None,
         )
         if not linear_map.has_currents:
             state = attrs.evolve(steady.result, currents=_currents(greens, linear_map))

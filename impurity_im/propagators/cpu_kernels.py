@@ -2,13 +2,14 @@
 
 import functools
 import os
+import threading
 from typing import Any
 
 import numba
 import numpy as np
 
 from ..core.checks import Array
-from ..runtime import crew
+from ..runtime import crew, jit
 from . import lanes
 from .layout import (
     BASE,
@@ -28,10 +29,10 @@ from .layout import (
     Sweep,
 )
 
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": {"contract"}}
 # These loops allocate nothing, and counting references to their arrays would halve their speed.
-_compiled: Any = numba.njit(_nrt=False, **_OPTIONS)  # type: ignore[call-overload]
-_threaded = numba.njit(parallel=True, **_OPTIONS)
+_compiled = jit.compiled(_nrt=False, fastmath={"contract"})
+_threaded = jit.compiled(parallel=True, fastmath={"contract"})
+_turn = threading.Lock()  # Numba's workqueue layer aborts if two threads enter it at once
 u = numba.uint64  # an unsigned index spares Numba's check for negative ones
 
 
@@ -225,21 +226,24 @@ def sweep_rows(sweep: Sweep, *arguments: Any) -> None:
     if len(sweep.scratch) == 1:
         _rows_share(0, sweep, *arguments)
     else:
-        _rows_threads(sweep, *arguments)
+        with _turn:
+            _rows_threads(sweep, *arguments)
 
 
 def sweep_columns(sweep: Sweep, *arguments: Any) -> None:
     if len(sweep.scratch) == 1:
         _columns_share(0, sweep, *arguments)
     else:
-        _columns_threads(sweep, *arguments)
+        with _turn:
+            _columns_threads(sweep, *arguments)
 
 
 def add_flips(threads: int, *arguments: Any) -> None:
     if threads == 1:
         _flips_share(0, 1, *arguments)
     else:
-        _flips_threads(threads, *arguments)
+        with _turn:
+            _flips_threads(threads, *arguments)
 
 
 @_compiled

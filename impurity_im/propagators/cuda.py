@@ -1,6 +1,8 @@
 """The propagator for NVIDIA GPUs, through CuPy."""
 
 import functools
+import os
+import socket
 from importlib import resources
 from typing import Any
 
@@ -28,7 +30,8 @@ def _cupy() -> Any:
     except Exception as error:  # CuPy reports a missing driver by errors of its own
         raise InputError(
             f"The propagator 'cupy' needs CuPy and an NVIDIA GPU: {type(error).__name__}: {error}. "
-            "Install the extra impurity-im[gpu], or use the propagator 'numpy'."
+            "Install the extra impurity-im[gpu] for CUDA 12 or [gpu-cuda13], or use the "
+            "propagator 'numpy'."
         ) from error
     if not devices:
         raise InputError("The propagator 'cupy' finds no GPU. Use the propagator 'numpy'.")
@@ -75,8 +78,18 @@ class CudaKernels(Kernels):
     def memory_limit(self) -> float:
         cupy = self.space.xp
         free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-        sharing = -(-self.team.ranks_on_node // self._devices)
+        # With --gpus-per-task, each rank sees a device 0 that is not the others'.
+        own = socket.gethostname(), self._device_name()
+        seen = [name for name in self.team.gather(own) if name[0] == own[0]]
+        granted = os.environ.get("SLURM_GPUS_ON_NODE", "")
+        devices = max(self._devices, len(set(seen)), int(granted) if granted.isdigit() else 0)
+        sharing = max(seen.count(own), -(-self.team.ranks_on_node // devices))
         return float(min(self.team.gather(0.8 * free / sharing)))
+
+    def _device_name(self) -> str:
+        number = self.team.rank_on_node % self._devices
+        listed = f"{os.environ.get('CUDA_VISIBLE_DEVICES')}: {number}"
+        return str(getattr(self.space.xp.cuda.Device(number), "pci_bus_id", listed))
 
     def threads_for(self, amplitudes: int) -> int:
         return 1

@@ -1,7 +1,10 @@
 """What a long solve writes from time to time, so that a killed one can resume."""
 
+import contextlib
+import os
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +12,9 @@ import attrs
 import numpy as np
 
 from ..core.checks import Array
-from ..core.errors import InputError
+from ..core.errors import InputError, Terminated
 from ..core.storage import PathLike, Savable, load, same_description
+from . import termination
 from .parallel import Team
 
 INTERVAL = 60.0  # seconds between two writes, at least
@@ -47,7 +51,7 @@ class Checkpoint:
                 self._content.stages, self._content.writes = {}, max(writes)
 
     def _read(self) -> _Content:
-        if self._path is None or not self._path.exists():
+        if self._path is None or not os.path.exists(self._path):
             return self._content
         found = load(self._path)
         if not isinstance(found, _Content) or not same_description(
@@ -99,21 +103,43 @@ class Checkpoint:
             self._write()
 
     def _is_due(self) -> bool:
-        return self.is_active and any(
-            self._team.gather(time.monotonic() - self._written >= self._interval)
-        )
+        is_due = time.monotonic() - self._written >= self._interval or termination.waited() >= 0
+        return self.is_active and any(self._team.gather(is_due))
 
     def _write(self) -> None:
-        start, path = time.monotonic(), self._path
-        assert path is not None
-        self._content.writes += 1
-        self._team.together(lambda: self._content.save(path))
+        start = time.monotonic()
+        self._save()
         self._written = time.monotonic()
         self._interval = max(INTERVAL, 20 * (self._written - start)) if INTERVAL else 0
+        if any(self._team.gather(termination.waited() >= 0)):
+            raise Terminated
+
+    def _save(self) -> None:
+        """This rank's file. A solve is worth more than its checkpoint, so it goes on without."""
+        self._content.writes += 1
+        if self._path is not None:
+            save_or_warn(self._content, self._path)
+
+    @contextlib.contextmanager
+    def saved_on_termination(self) -> Iterator[None]:
+        with termination.watched(self.is_active):
+            try:
+                yield
+            except Terminated:
+                self._save()
+                raise
 
     def remove(self) -> None:
         if self._path is not None:
-            self._path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                self._path.unlink()
+
+
+def save_or_warn(content: Savable, path: PathLike) -> None:
+    try:
+        content.save(path)
+    except InputError as error:
+        warnings.warn(f"{error} The run goes on without this checkpoint.", stacklevel=2)
 
 
 def _same(one: Array, other: Array) -> bool:

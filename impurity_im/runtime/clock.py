@@ -5,7 +5,10 @@ import math
 import threading
 import time
 
-from ..core.errors import OutOfTime
+import numpy as np
+
+from ..core.errors import OutOfTime, Terminated
+from . import termination
 from .parallel import Team
 
 
@@ -30,6 +33,10 @@ class Deadline:
     def has_passed(self) -> bool:
         return self.seconds is not None and any(self._team.gather(time.monotonic() > self._end))
 
-    def check(self) -> None:
+    def check(self, grace: float = termination.GRACE) -> None:
         if any(x.is_set() for x in self._cancelled) or (self.is_armed and self.has_passed()):
             raise OutOfTime
+        if termination.is_watched():
+            late = np.array([float(termination.waited() > grace)])
+            if self._team.total(late)[0]:
+                raise Terminated

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from . import machine
 from .parallel import current_threads
 
 T = TypeVar("T")
@@ -38,7 +39,7 @@ class _Crew:
     def finish(self, job: _Job) -> None:
         with self._changed:
             for _ in range(self._helpers, job.threads - 1):
-                threading.Thread(target=self._help, daemon=True).start()
+                threading.Thread(target=self._help, args=[machine.cores()], daemon=True).start()
                 self._helpers += 1
             self._jobs.append(job)
             self._changed.notify_all()
@@ -49,7 +50,8 @@ class _Crew:
             finally:
                 self._jobs.remove(job)
 
-    def _help(self) -> None:
+    def _help(self, cores: set[int]) -> None:
+        machine.unbind_thread(cores)
         with self._changed:
             while True:
                 self._step(self._jobs)

@@ -3,26 +3,19 @@
 import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
-from pathlib import Path
 
 import psutil
 
 from ..core.errors import MemoryLimitError
+from . import machine
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # The running solver's limit, for builders, whose `build` takes only a bath.
 _limit: ContextVar[float | None] = ContextVar("current_limit", default=None)
 
 
 def default_limit() -> float:
-    """Four fifths of what the machine has free, within a container's limit."""
-    free = float(psutil.virtual_memory().available)
-    for path in _CGROUP_LIMITS:
-        try:
-            free = min(free, float(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return 0.8 * free
+    """Four fifths of what the machine has free, within a container's or a scheduler's limit."""
+    return 0.8 * min(float(psutil.virtual_memory().available), machine.memory_quota())
 
 
 @contextlib.contextmanager

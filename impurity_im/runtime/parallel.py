@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import sys
 import time
@@ -14,8 +15,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..core.checks import Array
-from ..core.errors import ConvergenceError, InputError, MemoryLimitError, OutOfTime
-from . import memory
+from ..core.errors import ConvergenceError, InputError, MemoryLimitError, OutOfTime, Terminated
+from . import machine, memory
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -30,10 +31,9 @@ _PATIENCE = 15.0  # seconds that a failed rank waits for the others to fail too
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
-def _cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
+def _quota(ranks: int) -> int:
+    """The threads that a limit on CPU time keeps busy, for each of a node's ranks."""
+    return max(math.ceil(min(machine.cpu_quota() / ranks, 1e6)), 1)
 
 
 class Team:
@@ -52,7 +52,7 @@ class Team:
         return min(share, int(asked)) if asked.isdigit() and int(asked) else share
 
     def _core_share(self) -> int:
-        return len(_cores())
+        return min(len(machine.cores()), _quota(1))
 
     def memory_limit(self) -> float:
         """The default number of bytes for each rank."""
@@ -117,8 +117,9 @@ class MPITeam(Team):
         node = comm.Split_type(_mpi().COMM_TYPE_SHARED)
         self.rank_on_node = node.Get_rank()
         self.ranks_on_node = node.Get_size()
-        rivals = sum(bool(cores & _cores()) for cores in node.allgather(_cores()))
-        self._share = max(len(_cores()) // rivals, 1)
+        own = machine.cores()
+        rivals = sum(bool(cores & own) for cores in node.allgather(own))
+        self._share = min(max(len(own) // rivals, 1), _quota(self.ranks_on_node))
         node.Free()
 
     def _core_share(self) -> int:
@@ -158,7 +159,7 @@ class MPITeam(Team):
         report = None
         if failure is not None:
             known = isinstance(
-                failure, InputError | ConvergenceError | MemoryLimitError | OutOfTime
+                failure, InputError | ConvergenceError | MemoryLimitError | OutOfTime | Terminated
             )
             text = f"Rank {self.rank} failed with {type(failure).__name__}: {failure}"
             report = (type(failure), str(failure)) if known else (RuntimeError, text)
@@ -235,8 +236,21 @@ def team_of(comm: Any) -> Team:
 
 def launched_team() -> Team:
     """All ranks if a launcher such as mpiexec started several, without loading MPI otherwise."""
-    several = any(os.environ.get(name, "1") != "1" for name in _LAUNCHER_SIZES)
-    return MPITeam(_mpi().COMM_WORLD) if several else Team()
+    if not (several := [x for x in _LAUNCHER_SIZES if os.environ.get(x, "1") != "1"]):
+        return Team()
+    if (team := MPITeam(_mpi().COMM_WORLD)).size == 1 and not _is_lone_rank():
+        raise InputError(
+            f"{several[0]} = {os.environ[several[0]]} tasks were started, but the MPI library has "
+            "not joined them, so each would run the whole job. Use the launcher of mpi4py's own "
+            "library, or srun --mpi=pmi2 or --mpi=pmix. If each task has a job of its own, pass "
+            "--independent."
+        )
+    return team
+
+
+def _is_lone_rank() -> bool:
+    """As under `mpiexec -n 1` within a step of many tasks."""
+    return any(os.environ.get(x) == "1" for x in _LAUNCHER_SIZES if not x.startswith("SLURM"))
 
 
 @functools.cache

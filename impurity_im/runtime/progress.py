@@ -1,8 +1,22 @@
 """Progress, as records on the logger `impurity_im`. The command draws them."""
 
+import contextlib
 import logging
+import os
+import sys
 
 LOGGER = logging.getLogger("impurity_im")
+
+
+def say(text: str, stream: str = "stderr") -> None:
+    """Print a line. That nobody reads it any more, as after `| head`, must not end a run."""
+    if (file := getattr(sys, stream)) is None:
+        return
+    try:
+        print(text, file=file, flush=True)
+    except (OSError, ValueError):
+        with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), file.fileno())  # or Python would fail again as it exits
 
 
 def note(text: str) -> None:

@@ -5,8 +5,7 @@ from typing import Any
 
 from ..baths.base import Bath
 from ..channels.base import ImpurityChannel, Lindbladian
-from ..channels.operators import MAX_FLAVOURS
-from ..core import checks
+from ..core import checks, limits
 from ..core.errors import InputError
 from ..core.storage import describe, same_description
 from ..influence.builder import Influence
@@ -36,9 +35,9 @@ def for_each_flavour(baths: Any, moments: Sequence[Lindbladian]) -> list[Any]:
             f"baths has {count} entries, but the channel has {used} flavours. "
             "Give one bath for all, or a bath or None for each flavour."
         )
-    if not 0 < count <= MAX_FLAVOURS:
+    if not 0 < count <= limits.FLAVOURS:
         raise InputError(
-            f"The model has {count} flavours, but it needs from 1 to {MAX_FLAVOURS}. "
+            f"The model has {count} flavours, but it needs from 1 to {limits.FLAVOURS}. "
             "A term such as 0 * im.n(1) declares a flavour."
         )
     return list(baths) if isinstance(baths, tuple) else [baths] * count

@@ -18,8 +18,7 @@ from ..channels.base import (
 )
 from ..channels.drive import Drive
 from ..channels.operators import Operator, as_operator, sparse_matrix
-from ..channels.superspace import superspace_bytes
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array, by
 from ..core.errors import AccuracyWarning, InputError
 from ..core.storage import PathLike, describe
@@ -36,7 +35,7 @@ from ..runtime import memory
 from ..runtime.checkpoint import Checkpoint
 from ..runtime.clock import Deadline
 from ..runtime.parallel import Team, team_of
-from .choice import builders_for, given_builder
+from .choice import builders_for, given_builder, require_room
 from .model import checked_baths, described, earlier_channel, for_each_flavour, listed
 from .refinement import refine_in_turn
 from .registry import component
@@ -91,10 +90,12 @@ class Solver:
         quench then starts from that state, with its correlations with the baths.
         """
         times = checks.real_vector(times, "times")
+        limits.require(len(times), limits.POINTS, "times has {} points")
         if not len(times) or times.min() < 0:
             raise InputError(f"times = {times}, but it must hold one or more times, from 0 on.")
         moments = samples = [lindbladian_at(self.channel, 0.0)]
         channel: Lindbladian | Drive = moments[0]
+        self._memory_limit(max(moments[0].flavours, len(listed(self.baths))))
         if self.channel.driven is not False and times.max() > 0:
             drive = self._team.together(lambda: Drive(self.channel, times))
             if len(drive.samples) > 1:
@@ -112,7 +113,7 @@ class Solver:
 
     def steady_state(self, method: str = "krylov") -> SteadyState:
         """The state that every quench ends in, by a Krylov method or by "power" iteration."""
-        if method not in METHODS:
+        if not isinstance(method, str) or method not in METHODS:
             raise checks.unknown("method", method, METHODS)
         search = SteadyStateSearch(constant_moment(self.channel), method)
         state = self._solve(SteadyStateRun(search), {"task": "steady state"}, [search.moment])
@@ -133,6 +134,7 @@ class Solver:
         moment = constant_moment(self.channel)
         observable = as_operator(observable, "observable")
         flavours = len(for_each_flavour(self.baths, [moment]))
+        self._memory_limit(flavours)
         sparse_matrix(observable, flavours)
         run = RelaxationRun(SteadyStateSearch(moment), observable, initial_state(initial, flavours))
         asked = {"task": "relaxation", "observable": observable, "initial": run.initial}
@@ -170,8 +172,10 @@ class Solver:
                 team=team,
                 experience=self._experience,
             )
-            with memory.limited_to(problem.memory_limit):
-                outcome = refine_in_turn(builders_for(problem, self.builder), problem, measurement)
+            with memory.limited_to(problem.memory_limit), problem.checkpoint.saved_on_termination():
+                builders = builders_for(problem, self.builder)
+                require_room(problem.flavours, problem.memory_limit, builders)
+                outcome = refine_in_turn(builders, problem, measurement)
             if outcome.warning:
                 warnings.warn(outcome.warning, AccuracyWarning, stacklevel=3)
         problem.checkpoint.remove()
@@ -181,12 +185,7 @@ class Solver:
     def _memory_limit(self, flavours: int) -> float:
         assert isinstance(self.propagator, Propagator)
         limit = self.max_memory or self.propagator.make_kernels(self._team).memory_limit()
-        memory.require(
-            superspace_bytes(flavours),
-            limit,
-            f"An impurity of {flavours} flavours",
-            "Use fewer orbitals, or raise max_memory.",
-        )
+        require_room(flavours, limit)
         return limit
 
 

@@ -72,6 +72,25 @@ def test_driven_lossy_job_from_formulas(run):
     )
 
 
+def test_formula_takes_complex_phases_and_real_functions_of_exp(run):
+    formula = "exp(1j*t)*c_dag(0)*c(1) + exp(-1j*t)*c_dag(1)*c(0) + sqrt(exp(-t))*n(0)"
+    assert run(f'[channel]\ntype = "hamiltonian"\nhamiltonian = "{formula}"\n' + BATH + QUENCH) == 0
+
+    def hamiltonian(t):
+        hop = np.exp(1j * t) * im.c_dag(0) * c(1)
+        return hop + hop.dagger() + np.exp(-t / 2) * n(0)
+
+    expected = sites(im.HamiltonianChannel(hamiltonian)).quench((1, 0), TIMES)
+    assert_allclose(im.load(run.out / "result.h5").density_matrix, expected, atol=1e-3)
+
+
+def test_job_from_a_word_processor_runs_as_the_plain_one(run):
+    text = JOB.replace('"anderson"', "“Anderson”").replace("= -0.4", "=\xa0−0.4")
+    assert run("```toml\n" + text.replace("U = 1.5", 'U = "1.5"') + "```") == 0
+    expected = sites(im.anderson(1.5, -0.4, 0.2)).quench((1, 0), TIMES)
+    assert_allclose(im.load(run.out / "result.h5").density_matrix, expected, atol=1e-3)
+
+
 def test_quench_job_starts_from_another_channel_s_steady_state(run):
     assert run(JOB.replace("[1, 0]", '{ type = "anderson", U = 0, pair_loss = 1 }')) == 0
     before = sites(im.anderson(0, pair_loss=1))
@@ -139,7 +158,6 @@ BAD = [
     (JOB.replace("beta = 0", ""), "'beta' is missing"),
     (JOB.replace("U = 1.5", "U = nan"), "U = nan"),
     (JOB.replace("U = 1.5", "U = 1,5"), "line 3"),
-    (JOB.replace("U = 1.5", "U =\u00a01.5"), r"'U =\xa01.5'"),
     (JOB.replace("[1, 0]", "[1, 0, 1]"), "initial has shape"),
     (JOB.replace("points = 5", "points = 1e12"), "limit"),
     (JOB + SPECTRUM, "[spectrum] and [quench]"),

@@ -117,3 +117,42 @@ def test_dcorelib_opens_what_is_written(path, tmp_path):
         assert_allclose(found["Sigma_w"], result.Sigma_w["down"])
         assert_allclose(found["G_iw"][half : half + 8], result.G_iw["down"])
         assert_allclose(found["G_iw"][half - 1], result.G_iw["down"][0].conj())
+
+
+def test_logarithmic_mesh_and_a_group_with_no_type_are_read(path):
+    omega = np.array([-2, -1, -0.5, -0.25, 0.25, 0.5, 1, 2])
+    with h5py.File(path, "w") as file:
+        for name, mesh, members in (
+            ("log", omega, {"eps": 0.2, "w_max": 2.0, "ratio": 2.0}),
+            ("old", OMEGA, {"min": -2.0, "max": 2.0, "size": 41}),
+        ):
+            file.create_group(f"{name}/mesh").update(members)
+            file[f"{name}/data"] = np.stack([0 * mesh, mesh**2 - 4], -1)[:, None, None]
+            file[f"{name}/data"].attrs["__complex__"] = 1
+        file["log/mesh"].attrs["Format"] = "MeshReFreqLog"
+        file["loop/back"] = h5py.SoftLink("/loop")
+    for name, mesh in (("log", omega), ("old", OMEGA)):
+        bath = im.read_hybridization(path, beta=1, group=name)
+        assert_allclose([bath.omega, np.pi * bath.density], [mesh, 4 - mesh**2])
+
+
+def test_rounding_off_the_diagonal_and_between_flavours_is_none(path):
+    write_functions(
+        path, {"Delta": BlockFunction({"a": DELTA * np.diag([1, 1 + 1e-7]) + 1e-7}, OMEGA)}
+    )
+    assert_allclose(im.read_hybridization(path, beta=1).density, DENSITY)
+
+
+@pytest.mark.parametrize("name", ["Sigma_w", "G_w", "Gloc", "run/self_energy"])
+def test_lone_g_or_sigma_is_read_only_if_it_is_chosen(path, name):
+    write_functions(path, {name: BlockFunction({"a": DELTA}, OMEGA)})
+    with pytest.raises(im.InputError, match="by its name is a G or a Σ"):
+        im.read_hybridization(path, beta=1)
+    assert_allclose(im.read_hybridization(path, beta=1, group=name).density, DENSITY)
+
+
+def test_empty_delta_is_refused_with_the_other_group(path):
+    blocks = {"Delta_w": 0 * DELTA, "Gamma": DELTA}
+    write_functions(path, {name: BlockFunction({"a": x}, OMEGA) for name, x in blocks.items()})
+    with pytest.raises(im.InputError, match="Choose a group from: Gamma"):
+        im.read_hybridization(path, beta=1)

@@ -74,6 +74,12 @@ def test_each_rank_takes_its_own_device(tmp_path):
         assert result["difference"] < 1e-8
 
 
+@pytest.mark.skipif(not shutil.which("g++"), reason="the stand-in needs g++")
+def test_rank_with_a_gpu_of_its_own_gets_all_its_memory(tmp_path):
+    for result in case("own_gpu_for_each_task", 2, tmp_path):
+        assert (result["own"], result["shared"]) == (0.8 * 2**30, 0.4 * 2**30)
+
+
 JOB = """
 channel = { type = "anderson", U = 1.0, eps = -0.3 }
 bath = { type = "lorentzian", gamma = 0.3, width = 2.0, beta = 2.0 }

@@ -1,8 +1,9 @@
 """The paper's builder by iTEBD, the finite reference builder, and the influence of both."""
 
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -10,12 +11,12 @@ import numpy as np
 from ...baths.base import Bath
 from ...baths.kernel import Kernel, fit_kernel
 from ...baths.models import DiscreteBath
-from ...core import checks
+from ...core import checks, limits
 from ...core.checks import by
-from ...core.errors import InputError
+from ...core.errors import AccuracyWarning, InputError
 from ...core.storage import describe
-from ...runtime import progress
-from ...runtime.parallel import blas_threads, current_threads
+from ...runtime import crew, progress
+from ...runtime.parallel import blas_threads
 from ..builder import Influence, InfluenceBuilder, require_bath
 from ..maps import Maps, Truncation
 from ..problem import Problem, Task
@@ -27,9 +28,9 @@ from .ladder import climb
 from .pairing import uniform_pairing
 from .trotter import TrotterMap
 
-MAX_STEPS = 1000
 _FIT_TOLERANCE = 1e-8
 _FINITE_SVD_TOL = 1e-13
+_LEAST_BOND = 3
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -63,6 +64,8 @@ class ITEBDBuilder(InfluenceBuilder):
     `svd_tol`, and `dt` if that is not given, until its `tol` is met.
     """
 
+    is_trial: ClassVar[bool] = False
+
     dt: float | None = attrs.field(default=None, validator=by(checks.optional(checks.positive)))
     svd_tol: float | None = attrs.field(
         default=None, validator=by(checks.optional(checks.fraction))
@@ -70,16 +73,23 @@ class ITEBDBuilder(InfluenceBuilder):
     max_bond: int | None = attrs.field(default=None, validator=by(checks.optional(checks.count)))
 
     def build(self, bath: Bath) -> MPSInfluence:
-        threads = current_threads()
-        with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+        with blas_threads(1):
             kernel = _continuum_kernel(bath)
             dt = self.dt or _natural_step(kernel)
             # At this weight the truncation's error is near 1e-3, whatever the step.
             natural = float(np.clip(2e-8 * (kernel.rate * dt) ** 2, 1e-18, 1e-8))
             svd_tol = self.svd_tol or natural / (100 if self.max_bond else 1)
             G = uniform_pairing(kernel, dt, EARLY_SHARE * svd_tol)
-            chain = contract(G, kernel.center * dt, svd_tol, self.max_bond, pool.map)
+            chain = contract(G, kernel.center * dt, svd_tol, self.max_bond, _side_by_side)
         progress.note(f"iTEBD: {len(G)} layers, bond dimension {len(chain.charges)}")
+        if kernel.rate and len(chain.charges) < _LEAST_BOND and not self.is_trial:
+            warnings.warn(
+                f"At dt = {dt:g} and svd_tol = {svd_tol:g} the bond dimension is "
+                f"{len(chain.charges)}, so the bath's memory is lost. Lower svd_tol, or raise dt "
+                "or max_bond.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         return MPSInfluence(
             kernel, describe(bath), dt, None, svd_tol, self.max_bond, len(chain.charges), chain
         )
@@ -104,9 +114,16 @@ class ITEBDBuilder(InfluenceBuilder):
         svd_tol = min(problem.tol * rate * dt, 1e-4) ** 2
 
         def builder_at(dt: float, svd_tol: float) -> ITEBDBuilder:
-            return attrs.evolve(self, dt=dt, svd_tol=svd_tol)
+            own = _Trial() if type(self) is ITEBDBuilder else self
+            return attrs.evolve(own, dt=dt, svd_tol=svd_tol)
 
         return _refined(builder_at, problem, dt, svd_tol, self.dt is None)
+
+
+class _Trial(ITEBDBuilder):
+    """One of a refinement's builds, of which the first are meant to be coarse."""
+
+    is_trial = True
 
 
 @attrs.frozen
@@ -127,9 +144,9 @@ class FiniteMPSBuilder(InfluenceBuilder):
     max_bond: int | None = attrs.field(default=None, validator=by(checks.optional(checks.count)))
 
     def __attrs_post_init__(self) -> None:
-        if self.steps > MAX_STEPS:
+        if self.steps > limits.MPS_STEPS:
             raise InputError(
-                f"steps = {self.steps}, but the limit is {MAX_STEPS}. "
+                f"steps = {self.steps}, but the limit is {limits.MPS_STEPS}. "
                 "For long times use ITEBDBuilder or BalancedBuilder."
             )
 
@@ -154,6 +171,10 @@ class FiniteMPSBuilder(InfluenceBuilder):
             return attrs.evolve(self, dt=dt, steps=steps, svd_tol=svd_tol)
 
         return _refined(builder_at, problem, self.dt, _FINITE_SVD_TOL, False)
+
+
+def _side_by_side(work: Callable[..., Any], *columns: Iterable[Any]) -> list[Any]:
+    return crew.each(lambda row: work(*row), list(zip(*columns, strict=False)))
 
 
 def _networks(builder: InfluenceBuilder, problem: Problem) -> list[Network | None]:

@@ -17,6 +17,7 @@ import scipy.linalg as la
 from ...baths.kernel import Kernel
 from ...channels.operators import filled_flavours
 from ...channels.superspace import annihilator
+from ...core import limits
 from ...core.checks import Array
 from ...core.errors import InputError
 
@@ -25,7 +26,6 @@ _FILLED = filled_flavours(4)
 MODE_CHARGE = np.array([1, -1, 1, -1])
 SITE_CHARGE = _FILLED @ MODE_CHARGE
 PARTICLES = _FILLED.sum(axis=1)
-MAX_MEMORY_STEPS = 1_000_000
 
 
 def _join(first: Array, second: Array) -> Array:
@@ -149,17 +149,17 @@ def uniform_pairing(kernel: Kernel, dt: float, tolerance: float) -> Array:
         chunks = [read @ signals]
         while (abs(read) @ abs(signals[-1])).max() ** 2 > tolerance / 8 and 1024 * len(
             chunks
-        ) <= MAX_MEMORY_STEPS:
+        ) <= limits.MEMORY_STEPS:
             signals = leap @ signals
             chunks.append(read @ signals)
         responses.append(np.concatenate(chunks))
     length = max(map(len, responses))
     G = _pairing(*(np.pad(K, ((0, length - len(K)), (0, 0), (0, 0))) for K in responses))
     memory = np.flatnonzero((abs(G) ** 2).sum(axis=(1, 2)) > tolerance).max(initial=-1) + 1
-    if memory > MAX_MEMORY_STEPS:
+    if memory > limits.MEMORY_STEPS:
         raise InputError(
-            f"The bath remembers more than {MAX_MEMORY_STEPS} steps of dt = {dt:g}, which is the "
-            "limit of iTEBD. Raise dt or svd_tol, or use BalancedBuilder."
+            f"The bath remembers more than {limits.MEMORY_STEPS} steps of dt = {dt:g}, which is "
+            "the limit of iTEBD. Raise dt or svd_tol, or use BalancedBuilder."
         )
     return np.concatenate([_pairing(source.impurity, np.zeros((2, 2)))[None], G[:memory]])
 

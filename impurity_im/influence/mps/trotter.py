@@ -35,6 +35,7 @@ class TrotterMap(LinearMap):
             raise InputError(f"The influences have dt = {steps}, but all must share one time step.")
         self.steps = min((x.steps for x in given if x.steps is not None), default=None)
         self.is_semigroup = self.steps is None
+        self.last_time = (self.steps or math.inf) * self.dt
         if not self.is_semigroup and not problem.tasks <= {Task.QUENCH, Task.DRIVE}:
             raise InputError("One flavour has a finite MPS, which gives quenches only.")
         self.chains = [NO_BATH if x is None else x.chain for x in networks]

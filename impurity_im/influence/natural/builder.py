@@ -9,8 +9,7 @@ import attrs
 from ...baths.base import Bath, fermi_parameters
 from ...baths.kernel import fit_kernel
 from ...channels.base import Lindbladian
-from ...channels.operators import charges_of
-from ...core import checks
+from ...core import checks, limits
 from ...core.checks import by
 from ...core.errors import InputError
 from ...core.storage import describe
@@ -57,6 +56,9 @@ class NaturalBuilder(InfluenceBuilder):
         if self.cut is None and is_small(model):
             yield CompleteMap(problem, model)
         else:
+            ratio = model.scales(1.0, math.inf).high / model.rate
+            what = "The model's energies reach {} times the width that its baths give a level"
+            limits.require(ratio, limits.PHASE, what, "Leave out a level that is so far away.")
             yield from climb(problem, model, self.cut)
 
 
@@ -94,14 +96,7 @@ def _unlike_baths(baths: Sequence[Any]) -> str | None:
 
 def obstacle(moment: Lindbladian, baths: Sequence[Any]) -> str | None:
     """Why this model is not in equilibrium, if it is not."""
-    if not moment.is_closed:
-        return "the channel has jumps"
-    if reason := _unlike_baths(baths):
-        return reason
-    mu = _fermi_functions(baths).pop()[1]
-    if mu and any(map(sum, charges_of(moment.hamiltonian, len(baths)))):
-        return f"the channel's pairing terms drive a current at mu = {mu:g}"
-    return None
+    return _unlike_baths(baths) or moment.disturbance(_fermi_functions(baths).pop()[1])
 
 
 def _refuse(reason: str | None) -> None:

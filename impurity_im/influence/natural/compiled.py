@@ -14,9 +14,10 @@ from numba.cpython.unsafe import numbers
 
 from ...core.checks import Array
 from ...propagators.layout import QUAD
+from ...runtime import jit
 from .tables import Group, Index, Moves
 
-_compiled: Any = numba.njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
+_compiled = jit.compiled(_nrt=False)
 _inlined: Any = numba.njit(inline="always")
 _intrinsic: Any = numba.extending.intrinsic  # callers leave out the first argument
 trailing_zeros: Any = numbers.trailing_zeros

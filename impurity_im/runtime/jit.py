@@ -1,0 +1,29 @@
+"""Numba's compiler, with a cache on disk wherever one can be written."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A read-only install or a full disk costs the time to compile, and nothing else."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        dispatcher: Any = numba.njit(nogil=True, **options)(function)
+        with contextlib.suppress(RuntimeError, AttributeError):  # no folder for the cache
+            dispatcher.enable_caching()
+            cache = vars(dispatcher)["_cache"]
+            cache.save_overload = _forgiving(cache.save_overload)
+        return dispatcher
+
+    return decorate
+
+
+def _forgiving(save: Callable[..., None]) -> Callable[..., None]:
+    def attempt(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            save(*arguments)
+
+    return attempt
