@@ -6,6 +6,8 @@ from .channels.models import AndersonChannel, KanamoriChannel
 from .influence.balanced.builder import BalancedBuilder
 from .influence.mps.builders import FiniteMPSBuilder, ITEBDBuilder
 from .influence.natural.builder import NaturalBuilder
+from .lattices.bands import BetheLattice, TabulatedLattice
+from .lattices.tight_binding import TightBindingLattice
 from .propagators.base import NumpyPropagator
 from .propagators.cuda import CupyPropagator
 from .solver.registry import hookimpl
@@ -45,3 +47,12 @@ def impurity_im_builders() -> dict[str, type]:
 @hookimpl
 def impurity_im_propagators() -> dict[str, type]:
     return {"numpy": NumpyPropagator, "cupy": CupyPropagator}
+
+
+@hookimpl
+def impurity_im_lattices() -> dict[str, type]:
+    return {
+        "bethe": BetheLattice,
+        "tabulated": TabulatedLattice,
+        "tight-binding": TightBindingLattice,
+    }

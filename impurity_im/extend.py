@@ -13,6 +13,7 @@ from .core.storage import describe
 from .influence.builder import Influence, InfluenceBuilder
 from .influence.maps import LinearMap, Probe, Sector, Truncation, Verdict
 from .influence.problem import Problem, Task
+from .lattices.base import Lattice
 from .propagators.base import Propagator
 from .propagators.kernels import Kernels
 from .solver.registry import hookimpl
@@ -33,6 +34,7 @@ __all__ = [
     "InfluenceBuilder",
     "Kernel",
     "Kernels",
+    "Lattice",
     "LinearMap",
     "Probe",
     "Problem",

@@ -3,6 +3,8 @@
 It reaches into the package, since no public call times one product.
 """
 
+import contextlib
+
 import numpy as np
 from tools import SMALL, row, timed
 
@@ -49,7 +51,7 @@ def measure(sector, vector, times, probe):
         1e9 * seconds / len(x),
         *shares,
     )
-    return vector, sector.read(vector)[None]
+    raise SystemExit  # of this quench
 
 
 BalancedSector.advance = measure
@@ -65,4 +67,5 @@ row(
 for orbitals, cut in [(1, 1e-4)] if SMALL else [(1, 1e-6), (2, 3e-5), (3, 1e-3)]:
     channel = im.kanamori(orbitals, 0.8, 0.15, density_density=True)
     bath = im.SemicircularBath(1.0, beta=10.0)
-    im.Solver(channel, bath, builder=im.BalancedBuilder(cut)).quench((1, 0) * orbitals, [0.1])
+    with contextlib.suppress(SystemExit):
+        im.Solver(channel, bath, builder=im.BalancedBuilder(cut)).quench((1, 0) * orbitals, [0.1])

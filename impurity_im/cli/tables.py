@@ -17,8 +17,9 @@ from ..channels.base import ImpurityChannel
 from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
-from ..dmft.lattices import BetheLattice, TabulatedLattice, read_dos
+from ..dmft.readers import read_dos, read_wannier90
 from ..io.hybridization import read_hybridization
+from ..lattices.base import Lattice
 from ..solver.registry import lookup, registry
 from .expressions import parse_operator
 
@@ -147,15 +148,15 @@ def baths_from(value: Any, flavours: int, files: Files) -> list[Bath | None]:
     return baths
 
 
-def lattice_from(value: Any, where: str, files: Files) -> BetheLattice | TabulatedLattice:
+def lattice_from(value: Any, where: str, files: Files) -> Lattice:
     table = as_table(value, where)
     if "file" in table:
-        table.pop("type", None)
-        return files.read(read_dos, table, where)
-    classes: dict[str, Any] = {"bethe": BetheLattice, "tabulated": TabulatedLattice}
-    if (name := str(table.pop("type", "bethe"))) not in classes:
-        raise checks.unknown("lattice", name, classes)
-    return call(classes[name], table, where)
+        is_wannier = re.search(r"(?i)hr\.dat(\.\w+)?$", str(table["file"]))
+        kind = table.pop("type", "wannier90" if is_wannier else "tabulated")
+        reader: Any = read_wannier90 if kind in ("wannier90", "tight-binding") else read_dos
+        return files.read(reader, table, where)
+    table.setdefault("type", "tight-binding" if "hoppings" in table else "bethe")
+    return call(_type_of("lattice", table, where), table, where)
 
 
 def _range(start: Any, stop: Any, points: Any) -> Array:

@@ -5,6 +5,7 @@ from .errors import InputError
 MAGNITUDE = 1e60  # of any number, and the inverse for a width. Its fourth power must not overflow
 FLAVOURS = 14
 LEVELS = 1000
+CELLS = 100_000  # of a tight-binding model
 POINTS = 2_000_000  # of a table or a mesh
 NUMBERS = 50_000_000  # in a file, and in all the meshes and tables of a job
 FILE_BYTES = 256_000_000

@@ -1,6 +1,7 @@
 """One DMFT iteration, and the step to the next."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -8,123 +9,162 @@ import numpy as np
 import scipy.linalg as la
 
 from ..baths.models import TabulatedBath
-from ..channels.base import HamiltonianChannel, Lindbladian
-from ..channels.operators import n
-from ..channels.symmetry import equivalences
+from ..channels.base import HamiltonianChannel
+from ..channels.rotation import quadratic
 from ..core.checks import Array
 from ..core.errors import InputError
-from ..influence.scales import transitions
 from ..measure.greens import GreensFunction
-from .lattices import BetheLattice, TabulatedLattice
+from ..numerics.sampling import cell_widths, interpolated
+from .embedding import Embedding, Local
+from .gap import gap_of, with_response, without_dying_peak
+from .guess import HeatedAtom
 from .series import Series
+from .site import Site
 
 
-def default_mesh(lattice: BetheLattice | TabulatedLattice, moment: Lindbladian, mu: float) -> Array:
-    """Fine at the Fermi level, and reaching well past the Hubbard bands."""
-    mean, _, reach = lattice.moments
-    energies = np.concatenate([energy for energy, _ in transitions(moment, moment.flavours)])
-    end = abs(energies + mean - mu).max() + np.ptp(energies) + 3 * reach
-    x = np.linspace(-1, 1, 1601)
-    return end * x * (0.01 + 0.99 * abs(x))
+_TIMES = np.r_[0:60:0.5, 60:300:2.0]  # in units of the inverse reach
+
+
+@attrs.frozen(eq=False)
+class Point:
+    """The `rows` of J on the mesh `omega`, and μ. It also serves as a change of them."""
+
+    omega: Array
+    rows: Array
+    mu: float
+
+    def on(self, omega: Array) -> "Point":
+        return Point(omega, interpolated(omega, self.omega, self.rows.T).T, self.mu)
+
+    @property
+    def flat(self) -> Array:
+        return np.r_[self.rows.ravel(), self.mu]
+
+    @classmethod
+    def from_flat(cls, omega: Array, flat: Array) -> "Point":
+        return cls(omega, flat[:-1].reshape(-1, len(omega)), float(flat[-1]))
 
 
 @attrs.frozen(eq=False)
 class Iteration:
     """The map whose fixed point is sought, and the norm in which distances are measured."""
 
-    lattice: BetheLattice | TabulatedLattice
-    moment: Lindbladian
-    omega: Array
+    site: Site
+    atom: HeatedAtom
     beta: float
     filling: float | None
+    order: str | None
+    given: Array  # the user's mesh, if any
     options: Mapping[str, Any]  # for the solver
     series: Series = attrs.field(factory=Series)
 
-    def densities(self, point: Array) -> Array:
-        return point[:-1].reshape(self.moment.flavours, -1)
-
-    def _density(self, zeta: Array) -> Array:
-        reach = self.lattice.moments[2]
-        return np.maximum(-self.lattice.hybridization(zeta + 1e-9j * reach).imag / np.pi, 0)
-
-    def first_point(self, mu: float) -> Array:
-        """A metal, broadened so that the bath reaches the atom's transitions."""
-        omega, (mean, _, reach) = self.omega, self.lattice.moments
-        densities = []
-        for energy, weight in transitions(self.moment, self.moment.flavours):
-            center = weight @ energy
-            spread = weight @ (energy - center) ** 2
-            level = center + mean - mu
-            if spread:
-                level = float(np.clip(level, -reach / 2, reach / 2))
-            densities.append(
-                self._density(
-                    omega - level - spread * omega / (omega**2 - reach**2 + 1j * reach * omega)
-                )
-            )
-        return np.r_[self._symmetric(np.array(densities)).ravel(), mu]
-
-    def _symmetric(self, densities: Array) -> Array:
-        """Equivalent flavours get the very same J, so that they are solved once."""
-        symmetry = equivalences(self.moment, [0] * len(densities))
-        return densities[[image[a] for a, image in enumerate(symmetry)]]
-
-    def allowed(self, point: Array) -> Array:
-        return np.r_[self._symmetric(np.maximum(self.densities(point), 0)).ravel(), point[-1]]
-
-    def iterate(self, point: Array, tol: float) -> tuple[GreensFunction, Array]:
-        """Solve the impurity at `point`. Gives its G, and the change that the lattice asks for."""
-        omega = self.omega
-        mu = point[-1]
-        flavours = self.moment.flavours
-        mean, _, reach = self.lattice.moments
-        hamiltonian = self.moment.hamiltonian + (mean - mu) * sum(n(a) for a in range(flavours))
-        baths = [TabulatedBath(omega, density, beta=self.beta) for density in self.densities(point)]
-        greens = self.series.greens_function(
-            HamiltonianChannel(hamiltonian), baths, tol, self.options
-        )
-        local = greens.levels + greens.self_energy(omega)
-        diagonal = np.einsum("wii->iw", local)
-        if abs(local * (1 - np.eye(flavours))).max() > 1e-6 * reach:
-            raise InputError(
-                "The channel mixes flavours, so the lattice would give an off-diagonal Δ, but each "
-                "flavour must have a bath of its own. Rotate to a basis in which G is diagonal."
-            )
-        densities = self._symmetric(np.array([self._density(omega - row) for row in diagonal]))
-        shift = 0.0
-        if self.filling is not None:
-            missing = self.filling - greens.steady_state.occupations.sum()
-            shift = self._stiffness * missing
-        return greens, np.r_[(densities - self.densities(point)).ravel(), shift]
-
     @property
-    def _stiffness(self) -> float:
-        """A guess at dμ / dN."""
-        spread = max(np.ptp(energy) for energy, _ in transitions(self.moment, self.moment.flavours))
-        return float(1.5 * self.lattice.moments[2] + spread / 2) / self.moment.flavours
+    def anchor(self) -> dict[str, float]:
+        """The heated atom's μ, from which a loop that starts at this one can tell its own."""
+        return {} if self.filling is None else {"atomic_mu": self.atom.mu_for(self.filling)}
 
-    def _features(self, change: Array) -> Array:
-        """The change in Δ(t) / Δ(0) over the first oscillations, and in the filling."""
-        omega = self.omega
-        _, variance, reach = self.lattice.moments
-        phases = np.exp(-1j * np.outer(omega, np.arange(0, 60, 0.5) / reach))
-        in_time = (self.densities(change) * np.gradient(omega)) @ phases / variance
-        return np.r_[in_time.ravel(), change[-1] / self._stiffness]
+    def embedding(self, local: Local, mu: float, tol: float) -> Embedding:
+        return Embedding(self.site, local, self.beta, tol, self.atom.end(mu))
 
-    def size(self, change: Array) -> float:
-        return float(abs(self._features(change)).max())
+    def first_point(self, start: str, mu: float, tol: float) -> Point:
+        mu = mu if self.filling is None else self.atom.mu_for(self.filling)
+        if start == "insulator" and not self.order:
+            local, shift = self.atom.insulator(mu), 0.0
+        else:
+            local, shift = self.atom.metal(mu, bool(self.order)), 0.0
+            if self.filling is not None and self.beta:
+                shift = self.embedding(local, mu, tol).shift_for(self.filling)
+        return Point(*self.embedding(local, mu, tol).spectral_density(self.given, shift), mu + shift)
 
-    def anderson_step(self, points: list[Array], residuals: list[Array], mixing: float) -> Array:
-        """The step to the fixed point of a linear model through the last iterations."""
-        if len(points) == 1:
-            return mixing * residuals[0]
-        features = np.array([self._features(residual) for residual in residuals])
-        features[:, -1] *= 5  # one number against many
-        features = np.hstack([features.real, features.imag])
-        differences = features[-1] - features[:-1]
-        normal = differences @ differences.T
-        # The solver's own error is noise in the residuals, which must not be extrapolated.
-        damping = 0.01 * np.diag(normal) + 0.05 * features[-1] @ features[-1] + 1e-300
-        weights = la.solve(normal + np.diag(damping), differences @ features[-1], assume_a="pos")
-        moved = np.array(points) + mixing * np.array(residuals)
-        return mixing * residuals[-1] - weights @ (moved[-1] - moved[:-1])
+    def solve(self, point: Point, tol: float, is_trial: bool) -> GreensFunction:
+        site = self.site
+        hamiltonian = site.hamiltonian - quadratic(point.mu * np.eye(site.flavours))
+        beside = abs(point.rows[site.flavours :]) @ cell_widths(point.omega)
+        if (beside > tol * site.medium.variances.max()).any():
+            raise InputError("The lattice gives an off-diagonal Δ that no fixed rotation removes.")
+        rows = point.rows[: site.flavours]
+        baths = [TabulatedBath(point.omega, density, beta=self.beta) for density in rows]
+        return self.series.greens_function(
+            HamiltonianChannel(hamiltonian), baths, tol, self.options, is_trial
+        )
+
+    def image(self, point: Point, greens: GreensFunction, tol: float) -> Point:
+        """What the lattice asks for, once the impurity at `point` has this G.
+
+        For a filling, the lattice finds its own μ at fixed Σ, which gives J its right shape at
+        once. That step understates how far μ must go, since Σ follows it, so the impurity's μ
+        moves by its own compressibility. At the fixed point the two agree.
+        """
+        rigid, shift, rise = 0.0, 0.0, 0.0
+
+        def local(z: Array) -> Array:
+            return greens.levels + greens.self_energy(z + rigid) - rigid * np.eye(len(greens.levels))
+
+        embedding = self.embedding(local, point.mu, tol)
+        if self.filling is not None and self.beta:
+            if (edges := gap_of(greens, self.filling, point.omega, tol)) is not None:
+                rise = rigid = edges.mean() * (abs(edges.mean()) > 0.01 * np.ptp(edges))
+            else:
+                missing = self.filling - greens.steady_state.occupations.sum()
+                reach, shift = self.site.medium.reach, embedding.shift_for(self.filling)
+                rise = float(np.clip(missing / self.atom.compressibility(point.mu), -reach, reach))
+        image = Point(*embedding.spectral_density(self.given, shift), point.mu + rise)
+        if self.order or rigid or len(self.site.pairs):
+            return image
+        return self._past_mott_edges(point, image, embedding, shift)
+
+    def _past_mott_edges(
+        self, point: Point, image: Point, embedding: Embedding, shift: float
+    ) -> Point:
+        medium, omega = self.site.medium, np.union1d(point.omega, image.omega)
+        old, new = point.on(omega).rows, image.on(omega).rows
+        if self.beta * medium.reach > 500:
+            parts = zip(old, new, medium.variances, strict=True)
+            new = np.array([without_dying_peak(omega, *x) for x in parts])
+            image = Point(omega, embedding.with_hard_gap(omega, new), image.mu)
+        at_fermi_level = np.pi * new[:, np.searchsorted(omega, 0.0)]
+        is_gapped = at_fermi_level < 0.1 * np.sqrt(medium.variances)
+        if not is_gapped.all() or np.pi * old[:, np.searchsorted(omega, 0.0)].max() > 0.05 * medium.reach or len(omega) > 4000:
+            return image
+        z = np.r_[omega + 1e-7j * medium.reach, 3j * embedding.end]
+        zeta = np.einsum("wii->iw", embedding.zeta(z))
+        for a in np.unique(self.site.firsts):
+            local, variance = z - zeta[a], medium.variances[a]
+            if (weight := -local[-1].imag * z[-1].imag) > variance:
+                sigma = local[:-1] - local[-1].real
+                new[a] = with_response(omega, old[a], new[a], zeta[a, :-1] + shift, sigma, weight, variance)
+        rows = self.site.allowed(embedding.with_hard_gap(omega, new))
+        return Point(omega, rows, image.mu)
+
+    def features(self, changes: Sequence[Point], mu: float, horizon: float) -> tuple[Array, Array]:
+        """Of each change: what it does to Δ(t) / Δ(0), Δ(iy) and the filling, and their weights.
+
+        The weights are for Anderson's mixing. At late times a change is mostly an echo, which
+        moves on with each iteration, and which no mixture can cancel.
+        """
+        omega, medium = changes[0].omega, self.site.medium
+        reach, widths = medium.reach, cell_widths(omega)[:, None]
+        times = _TIMES[_TIMES <= horizon * reach] / reach
+        y = max(math.pi / max(self.beta, 1e-9), 1e-2 * reach) * 1.3 ** np.arange(12)
+        phases = np.exp(-1j * omega[:, None] * times) * np.sinc(widths * times / (2 * np.pi)) ** 2
+        kernel = widths * np.hstack([phases, 0.1 * reach / (1j * y - omega[:, None])])
+        distinct = np.r_[np.unique(self.site.firsts), self.site.flavours : len(changes[0].rows)]
+        found = np.array([(x.rows[distinct] @ kernel).ravel() for x in changes])
+        electrons = np.array([x.mu for x in changes]) * self.atom.compressibility(mu)
+        weights = np.tile(np.r_[np.exp(-times * reach / 3), np.full(len(y), 3.0)], len(distinct))
+        return np.column_stack([found / medium.variances.max(), electrons]), np.r_[weights, 3.0]
+
+
+def anderson_weights(features: Array) -> Array:
+    """The mixture of the last iterations whose residual is the least, by a linear model.
+
+    Unless that halves the residual, the model is poor, and the last iteration stands alone.
+    """
+    features = np.hstack([features.real, features.imag])
+    last, differences = features[-1], features[-1] - features[:-1]
+    normal = differences @ differences.T
+    # The solver's own error is noise in the residuals, which must not be extrapolated.
+    damping = 1e-3 * np.diag(normal) + 0.01 * last @ last + 1e-300
+    weights = np.linalg.solve(normal + np.diag(damping), differences @ last)
+    weights *= la.norm(last - weights @ differences) < 0.5 * la.norm(last)
+    return np.r_[weights, 1 - weights.sum()]

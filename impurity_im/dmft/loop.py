@@ -1,7 +1,5 @@
 """The self-consistency loop."""
 
-import functools
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,28 +8,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..channels.base import ImpurityChannel, Lindbladian, checked_channel, constant_moment
+from ..channels.operators import charges_of
 from ..core import checks
+from ..core.checks import Array
 from ..core.errors import AccuracyWarning, InputError
 from ..core.storage import PathLike, describe
+from ..lattices.base import Lattice, identity_of
+from ..measure.greens import GreensFunction
+from ..measure.rotation import unrotated_greens
+from ..numerics.sampling import interpolated
 from ..runtime import memory
-from ..runtime.parallel import team_of
+from ..runtime.checkpoint import save_or_warn
+from ..runtime.parallel import Team, team_of
+from ..runtime.progress import say
 from ..solver.choice import require_room
+from .energies import interaction_energy
+from .guess import HeatedAtom
 from .inputs import checked_mesh
-from .iteration import Iteration, default_mesh
-from .lattices import BetheLattice, TabulatedLattice
-from .result import Loop
+from .iteration import Iteration, Point
+from .result import Loop, storable
 from .series import SHARED_OPTIONS
-from .state import State, advance, resumed, solver_tol
+from .site import Site
+from .start import checked_order, checked_start, first_point
+from .state import State, following, is_trial, resumed, solver_tol
 
 
 def run(
-    lattice: BetheLattice | TabulatedLattice,
+    lattice: Lattice,
     channel: ImpurityChannel,
     *,
     beta: float,
     tol: float = 1e-3,
     mu: float = 0.0,
     filling: float | None = None,
+    start: str | Loop = "metal",
+    order: str | None = None,
     mixing: float = 1.0,
     max_iterations: int = 50,
     omega: ArrayLike | None = None,
@@ -41,42 +52,66 @@ def run(
 ) -> Loop:
     """Iterate the impurity `channel` to self-consistency with `lattice`.
 
-    The local Hamiltonian is that of `channel` less `mu` N, and frequencies count from the Fermi
-    level. With `filling`, the electrons on a site, `mu` is only the first guess. `mixing` is the
-    share of the new Δ in Anderson's mixing. The loop ends once Δ(t) / Δ(0) and the filling are
-    within `tol` of their fixed point. It writes `checkpoint` after each iteration, and resumes from
-    it. `progress` prints a line for each iteration, or takes it. `options` go to `Solver`.
+    The local Hamiltonian is that of `channel` and the lattice's own levels, less `mu` N, and
+    frequencies count from the Fermi level. With `filling`, the electrons on a site, μ is found.
+    `start` is "metal", "insulator" or an earlier loop, and `order` is None, "ferro" or "neel".
+    `mixing` is the share of the new Δ in Anderson's mixing. The loop ends once Δ(t) / Δ(0) and the
+    filling are within `tol` of their fixed point. It writes `checkpoint` after each iteration, and
+    resumes from it. `progress` prints a line for each iteration, or takes it. `options` go to
+    `Solver`.
     """
     moment = _checked_model(lattice, channel, filling)
     mu, tol = checks.finite(mu, "mu"), checks.fraction(tol, "tol")
-    max_iterations = checks.count(max_iterations, "max_iterations")
+    beta, max_iterations = checks.zero_to_inf(beta, "beta"), checks.count(max_iterations, "max_iterations")
+    start, order = checked_start(start, moment.flavours), checked_order(order, "order")
     if (mixing := checks.positive(mixing, "mixing")) > 1:
         raise InputError(f"mixing = {mixing}, but it must be above 0 and at most 1.")
     for name in options.keys() - set(SHARED_OPTIONS):
         raise checks.unknown("argument", name, [*(run.__kwdefaults__ or ()), *SHARED_OPTIONS])
     require_room(moment.flavours, options.get("max_memory") or memory.current_limit())
-    if omega is None:
-        omega = default_mesh(lattice, moment, mu)
-    mesh = np.unique(checked_mesh(omega, "omega"))
+    given = np.zeros(0) if omega is None else np.unique(checked_mesh(omega, "omega"))
     team = team_of(options.pop("comm", None))
-    beta = checks.zero_to_inf(beta, "beta")
-    problem = Iteration(lattice, moment, mesh, beta, filling, options | {"comm": team})
-    thermal = {"beta": beta, "mu": mu, "filling": filling}
-    model = describe({"lattice": lattice, "channel": channel, **thermal, "omega": mesh})
-    state = team.on_first(lambda: resumed(checkpoint, model))
-    state = state or State(model, problem.first_point(mu), [], [], [])
-    show = (progress if callable(progress) else _print) if progress and team.rank == 0 else None
-
-    def store(state: State) -> None:
-        if checkpoint is not None:
-            team.on_first(functools.partial(state.save, checkpoint))
-
-    loop = _iterate(problem, state, tol, mixing, max_iterations, show, store)
+    site = Site.of(lattice, moment, order)
+    atom = HeatedAtom(site, beta)
+    problem = Iteration(site, atom, beta, filling, order, given, options | {"comm": team})
+    model = describe({"channel": channel, "beta": beta, "mu": mu, "filling": filling, "omega": given})
+    model |= {"lattice": identity_of(lattice)} | ({"order": order} if order else {})
+    if not isinstance(start, str) or start != "metal":
+        model["start"] = start if isinstance(start, str) else start.spectral_density.sum(axis=0)
+    state = team.on_first(
+        lambda: resumed(checkpoint, model)
+        or State.first(model, first_point(problem, start, mu, solver_tol([], tol)))
+    )
+    show = (progress if callable(progress) else say) if progress and team.rank == 0 else None
+    point, greens, changes = _iterate(
+        problem, state, tol, mixing, max_iterations, show, checkpoint, team
+    )
+    lattice_error = team.on_first(lambda: site.medium.error)
+    greens = greens if site.unitary is None else unrotated_greens(greens, site.unitary)
+    mesh = given if len(given) else point.omega
+    loop = Loop(
+        converged=bool(changes[-1] <= tol and (greens.error or 0) <= tol),
+        greens_function=greens,
+        mu=point.mu,
+        omega=mesh,
+        spectral_density=interpolated(mesh, point.omega, _in_users_basis(site, point)),
+        changes=np.array(changes),
+        lattice=storable(lattice),
+        order=order,
+        solved=(point.omega, _in_users_basis(site, point)) if len(given) else None,
+        interaction=interaction_energy(greens, moment),
+        error=None if greens.error is None else greens.error + changes[-1] + lattice_error,
+        model=model | {"omega": mesh},
+        settings=greens.settings | {"mixing": mixing} | problem.anchor,
+    )
     if not loop.converged:
         message = (
             f"DMFT has not converged after {loop.iterations} iterations: "
             f"the change is {loop.changes[-1]:.1e}, and tol = {tol:g}."
         )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    if lattice_error > 3 * tol:
+        message = f"On its finest mesh, the sum over k still has an error of {lattice_error:.1e}."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return loop
 
@@ -88,40 +123,43 @@ def _iterate(
     mixing: float,
     max_iterations: int,
     show: Callable[[str], None] | None,
-    store: Callable[[State], None],
-) -> Loop:
+    checkpoint: PathLike | None,
+    team: Team,
+) -> tuple[Point, GreensFunction, list[float]]:
+    learnt = problem.series
     while True:
         is_last = len(state.changes) + 1 >= max_iterations
-        accuracy = tol if is_last else solver_tol(state.changes, tol)
-        greens, following = advance(problem, state, accuracy, mixing)
-        changes = following.changes
-        converged = changes[-1] <= tol and accuracy == tol and (greens.error or 0) <= tol
+        accuracy, point = tol if is_last else solver_tol(state.changes, tol), state.current
+        learnt.cut_ratio, learnt.horizon = state.cut_ratio, state.horizon
+        trial = not is_last and is_trial(state.changes, tol)
+        greens = problem.solve(point, accuracy, trial)
+        state = team.on_first(lambda: following(problem, state, greens, accuracy, mixing))  # noqa: B023
+        changes = state.changes
+        is_final = greens.error <= tol or accuracy == tol if greens.error is not None else accuracy == tol and not trial
         if show is not None:
             show(
                 f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, "
-                f"mu {state.point[-1]:.5f}, filling {greens.steady_state.occupations.sum():.5f}"
+                f"mu {point.mu:.5f}, filling {greens.steady_state.occupations.sum():.5f}"
             )
-        if converged or is_last:
-            break
-        store(state := following)
-    return Loop(
-        converged=bool(converged),
-        greens_function=greens,
-        mu=float(state.point[-1]),
-        omega=problem.omega,
-        spectral_density=problem.densities(state.point).T,
-        changes=np.array(changes),
-        error=None if greens.error is None else greens.error + changes[-1],
-        model=state.model,
-        settings=greens.settings | {"mixing": mixing},
-    )
+        if is_last or (changes[-1] <= tol and is_final):
+            return point, greens, changes
+        if checkpoint is not None:
+            team.on_first(lambda: save_or_warn(state, checkpoint))  # noqa: B023
+
+
+def _in_users_basis(site: Site, point: Point) -> Array:
+    """J as (points, flavours), or as matrices where it is not diagonal."""
+    if site.unitary is None and not len(site.pairs):
+        return point.rows.T
+    unitary = np.eye(site.flavours) if site.unitary is None else site.unitary
+    return np.asarray(unitary @ site.matrices(point.rows) @ unitary.conj().T)
 
 
 def _checked_model(lattice: Any, channel: Any, filling: float | None) -> Lindbladian:
-    if not isinstance(lattice, BetheLattice | TabulatedLattice):
+    if not isinstance(lattice, Lattice):
         raise InputError(
-            f"lattice is {checks.kind_of(lattice)}, but it must be a BetheLattice or a "
-            "TabulatedLattice."
+            f"lattice is {checks.kind_of(lattice)}, but it must be a Lattice, such as a "
+            "BetheLattice, a TabulatedLattice or a TightBindingLattice."
         )
     moment = constant_moment(checked_channel(channel, "channel"))
     if not moment.is_closed:
@@ -129,10 +167,10 @@ def _checked_model(lattice: Any, channel: Any, filling: float | None) -> Lindbla
             "The channel has jumps, but this loop is for equilibrium. Use DMFTSolver in a loop "
             "of your own."
         )
+    if not moment.flavours:
+        raise InputError("The channel has no flavours. A term such as 0 * im.n(1) declares one.")
+    if any(map(sum, charges_of(moment.hamiltonian, moment.flavours))):
+        raise InputError("The channel has pairing terms, but this loop has no anomalous Δ.")
     if filling is not None and not 0 < checks.finite(filling, "filling") < moment.flavours:
         raise InputError(f"filling = {filling}, but it must lie between 0 and {moment.flavours}.")
     return moment
-
-
-def _print(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)

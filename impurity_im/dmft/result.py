@@ -1,19 +1,35 @@
 """The result of a DMFT loop."""
 
-import attrs
+from collections.abc import Sequence
 
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core import checks
 from ..core.checks import Array
+from ..core.errors import InputError
+from ..core.storage import Record
+from ..lattices.base import Lattice
 from ..measure.greens import GreensFunction
 from ..measure.results import Result
 from ..measure.steady import SteadyState
+from . import spectra
+from .energies import kinetic_energy
+
+
+def storable(lattice: Lattice) -> Lattice | None:
+    """A user's own band has no k and no velocities, so a result loses nothing without it."""
+    return lattice if "stored_as" in vars(type(lattice)) and isinstance(lattice, Record) else None
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Loop(Result):
     """A DMFT loop's last iteration. `error` includes the distance from the fixed point.
 
-    `spectral_density` is the J(ω) that it solved, on `omega` and for each flavour. `changes`
-    holds each iteration's estimated distance from the fixed point.
+    `spectral_density` is the J(ω) that it solved, on `omega` and for each flavour, or as matrices
+    where it is not diagonal. `changes` holds each iteration's estimated distance from the fixed
+    point.
     """
 
     stored_as = "dmft-loop"
@@ -23,6 +39,10 @@ class Loop(Result):
     omega: Array
     spectral_density: Array
     changes: Array
+    lattice: Lattice | None = None
+    order: str | None = None
+    solved: Sequence[Array] | None = None  # the loop's own mesh and J, if `omega` is the user's
+    interaction: float | None = None
 
     @property
     def steady_state(self) -> SteadyState:
@@ -31,6 +51,38 @@ class Loop(Result):
     @property
     def iterations(self) -> int:
         return len(self.changes)
+
+    @property
+    def quasiparticle_weight(self) -> Array:
+        """Z for each flavour."""
+        return self.greens_function.quasiparticle_weight
+
+    @property
+    def kinetic_energy(self) -> float:
+        """For a site, with both spins, counted from the mean of each orbital's band."""
+        omega, density = self.solved or (self.omega, self.spectral_density)
+        return kinetic_energy(self.greens_function, omega, density)
+
+    @property
+    def interaction_energy(self) -> float:
+        """For a site: the mean of the channel's terms with four or more operators."""
+        if self.interaction is None:
+            raise InputError(
+                "This loop was saved without its interaction. Take its mean with "
+                "steady_state.expect, or run the loop again with this one as its start."
+            )
+        return self.interaction
+
+    def bands(self, k: ArrayLike, omega: ArrayLike) -> Array:
+        """−Im Tr G(k, ω) / π for spin up, as (len(k), len(omega)). k is in reduced coordinates."""
+        k, omega = checks.numeric_array(k, "k"), checks.real_vector(omega, "omega")
+        return spectra.bands(self.greens_function, self.lattice, self.order, k, omega)
+
+    def conductivity(self, omega: ArrayLike) -> Array:
+        """Re σ_xx(ω) from the bubble, with e = ħ = a = 1. With no scattering, σ(0) is inf."""
+        omega = checks.real_vector(omega, "omega")
+        end = float(abs(self.solved[0] if self.solved else self.omega).max())
+        return spectra.conductivity(self.greens_function, self.lattice, self.order, end, omega)
 
     def summary(self) -> str:
         state = "converged" if self.converged else "NOT converged"

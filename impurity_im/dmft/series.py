@@ -22,6 +22,7 @@ class Series:
     cut_ratio: float | None = None
     horizon: float = 0.0
     natural: Any = None
+    winner: str | None = None
 
     def greens_function(
         self,
@@ -29,14 +30,27 @@ class Series:
         baths: Sequence[Bath | None],
         tol: float,
         options: Mapping[str, Any],
+        is_trial: bool = False,
     ) -> GreensFunction:
-        first_cut = self.cut_ratio and min(self.cut_ratio * tol, 0.03)
-        learnt = Experience(first_cut=first_cut, horizon=self.horizon, natural=self.natural)
+        """A trial is one run at the cut that should meet `tol`, and has no `error`."""
+        # Of the three runs that the error takes, a trial skips to the last.
+        first_cut = self.cut_ratio and min(self.cut_ratio * tol, 0.03) / (10 if is_trial else 1)
+        learnt = Experience(
+            first_cut=first_cut,
+            horizon=self.horizon,
+            natural=self.natural,
+            is_series=True,
+            is_trial=is_trial,
+            winner=self.winner,
+        )
         solver = with_experience(Solver(channel, list(baths), tol=tol, **options), learnt)
         greens = solver.greens_function()
         # The next solve repeats the last three runs, or coarser ones if they had much to spare.
         if learnt.last_cut and greens.error:
             spare = math.sqrt(10) if greens.error < tol / 4 else 1
             self.cut_ratio = 10 * spare * learnt.last_cut / tol
+        if learnt.natural is not self.natural and greens.error:
+            learnt.natural.error = greens.error
         self.horizon, self.natural = 0.8 * learnt.horizon, learnt.natural
+        self.winner = learnt.winner
         return greens

@@ -3,21 +3,24 @@
 from typing import Any
 
 import attrs
+import numpy as np
 
 from ..core import checks
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.storage import PathLike, Savable, load, same_description
 from ..measure.greens import GreensFunction
-from .iteration import Iteration
+from ..numerics.sampling import bends
+from .iteration import Iteration, Point, anderson_weights
 
-_HISTORY = 4  # iterations that Anderson's mixing remembers
+_HISTORY = 5  # iterations that Anderson's mixing remembers
 _LOOSEST = 2e-2
+_TRIALS = 6  # iterations from one solve with an error to the next
 
 
 @attrs.frozen(eq=False)
 class State(Savable):
-    """All that the next iteration starts from. A point is each flavour's J, and then μ."""
+    """All that the next iteration starts from. A point is the rows of J on `omega`, and then μ."""
 
     stored_as = "dmft-checkpoint"
     model: dict[str, Any]
@@ -27,40 +30,82 @@ class State(Savable):
     changes: list[float]
     cut_ratio: float | None = None
     horizon: float = 0.0
+    omega: Array = attrs.Factory(lambda self: self.model["omega"], takes_self=True)
+
+    @classmethod
+    def first(cls, model: dict[str, Any], point: Point) -> "State":
+        return cls(model, point.flat, [], [], [], omega=point.omega)
+
+    @property
+    def current(self) -> Point:
+        return Point.from_flat(self.omega, self.point)
+
+
+def _expected(changes: list[float]) -> float:
+    """The next change."""
+    ratio = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else 1.0
+    return changes[-1] * min(max(ratio, 0.3), 1) if changes else 1.0
 
 
 def solver_tol(changes: list[float], tol: float) -> float:
     """While Δ still moves a lot, a loose solve tells just as well where it goes."""
     loose = min(changes, default=1.0) / 4
-    return tol if loose < 2 * tol else max(min(loose, _LOOSEST), tol)
+    return tol if loose < 2 * tol or _expected(changes) < tol else max(min(loose, _LOOSEST), tol)
 
 
-def advance(
-    problem: Iteration, state: State, accuracy: float, mixing: float
-) -> tuple[GreensFunction, State]:
-    """The G at `state`, and the state that follows."""
+def is_trial(changes: list[float], tol: float) -> bool:
+    """Only the last solve needs an error. A few others get one, to keep the cuts in step."""
+    return len(changes) % _TRIALS > 0 and _expected(changes) > tol
+
+
+def following(
+    problem: Iteration, state: State, greens: GreensFunction, accuracy: float, mixing: float
+) -> State:
+    """The state after the one whose impurity has this G."""
+    point = state.current
+    image = problem.image(point, greens, accuracy)
+    omega = _joined(image.omega, point, accuracy * problem.site.medium.variances.max())
+
+    def moved(flats: list[Array]) -> list[Array]:
+        return [Point.from_flat(state.omega, x).on(omega).flat for x in flats]
+
+    def features(changes: list[Array]) -> tuple[Array, Array]:
+        parts = [Point.from_flat(omega, x) for x in changes]
+        return problem.features(parts, point.mu, greens.valid_until)
+
+    points = moved([*state.points, state.point][-_HISTORY:])
+    residuals = [*moved(state.residuals), image.on(omega).flat - points[-1]][-_HISTORY:]
+    found, emphasis = features(residuals)
+    weights = anderson_weights(found * emphasis)
+    target = Point.from_flat(omega, weights @ (np.array(points) + mixing * np.array(residuals)))
+    target = attrs.evolve(target, rows=problem.site.allowed(target.rows))
+    change = max(abs(found[-1]).max(), abs(features([target.flat - points[-1]])[0]).max())
     learnt = problem.series
-    learnt.cut_ratio, learnt.horizon = state.cut_ratio, state.horizon
-    greens, residual = problem.iterate(state.point, accuracy)
-    points = [*state.points, state.point][-_HISTORY:]
-    residuals = [*state.residuals, residual][-_HISTORY:]
-    step = problem.anderson_step(points, residuals, mixing)
-    return greens, State(
+    return State(
         model=state.model,
-        point=problem.allowed(state.point + step),
+        point=target.flat,
         points=points,
         residuals=residuals,
-        changes=[*state.changes, max(problem.size(residual), problem.size(step))],
+        changes=[*state.changes, float(change)],
         cut_ratio=learnt.cut_ratio,
         horizon=learnt.horizon,
+        omega=omega,
     )
+
+
+def _joined(mesh: Array, earlier: Point, tolerance: float) -> Array:
+    """`mesh`, and those points of an earlier one that its J still needs."""
+    omega = earlier.omega
+    areas = abs(bends(omega, earlier.rows.T)).max(axis=1) * (omega[2:] - omega[:-2])
+    is_needed = (areas > 1e-4 * tolerance) | (np.arange(len(areas)) % 2 == 0)
+    return np.union1d(mesh, omega[np.r_[True, is_needed, True]])
 
 
 def resumed(path: PathLike | None, model: dict[str, Any]) -> State | None:
     if path is None or not checks.path(path, "checkpoint").exists():
         return None
-    state = load(path)
-    if not isinstance(state, State) or not same_description(state.model, model):
+    state, mesh = load(path), {"omega": None}  # any mesh can go on from any other
+    if not isinstance(state, State) or not same_description(state.model | mesh, model | mesh):
         raise InputError(
             f"{path} is not a checkpoint of this DMFT loop. Remove it, or name another file."
         )

@@ -1,4 +1,4 @@
-"""The one home of plugins: names for baths, channels, builders and propagators."""
+"""The one home of plugins: names for baths, channels, builders, propagators and lattices."""
 
 import functools
 import warnings
@@ -14,6 +14,7 @@ from ..channels.base import ImpurityChannel
 from ..core import checks, storage
 from ..core.errors import InputError
 from ..influence.builder import InfluenceBuilder
+from ..lattices.base import Lattice
 from ..propagators.base import Propagator
 
 GROUP = "impurity_im"
@@ -24,6 +25,7 @@ KINDS: dict[str, type] = {
     "channel": ImpurityChannel,
     "builder": InfluenceBuilder,
     "propagator": Propagator,
+    "lattice": Lattice,
 }
 
 
@@ -41,6 +43,9 @@ class _Hooks:
 
     @_hookspec
     def impurity_im_propagators(self) -> None: ...
+
+    @_hookspec
+    def impurity_im_lattices(self) -> None: ...
 
 
 @attrs.frozen

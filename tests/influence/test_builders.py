@@ -1,3 +1,4 @@
+import contextlib
 """The exact checks that all builders share."""
 
 import exact
@@ -230,7 +231,9 @@ def test_a_given_time_step_that_misses_tol_warns():
     [im.BalancedBuilder(1e-3), im.ITEBDBuilder(0.2, max_bond=3), im.ITEBDBuilder(svd_tol=1e-9)],
 )
 def test_a_given_truncation_runs_once_with_no_error_estimate(builder):
-    result = im.Solver(LOSSY, BATHS, builder=builder).steady_state()
+    is_crude = getattr(builder, "max_bond", None) == 3
+    with pytest.warns(match="free level") if is_crude else contextlib.nullcontext():
+        result = im.Solver(LOSSY, BATHS, builder=builder).steady_state()
     assert result.error is None
     assert result.settings.get("bond_dimension", 0) <= (getattr(builder, "max_bond", None) or 99)
 

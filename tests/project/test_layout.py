@@ -10,7 +10,7 @@ ROWS = [
     {"runtime"},
     {"numerics"},
     {"baths", "channels"},
-    {"propagators"},
+    {"propagators", "lattices"},
     {"influence"},
     {"measure"},
     {"solver"},

@@ -102,6 +102,7 @@ class Ladder:
 
     def _first_cut(self, cut: float | None) -> float:
         if cut is None:
+            self.problem.experience.is_trial = False
             # Small runs cost next to nothing, show trouble early, and give the next a start.
             cut = min(3 * self.problem.tol, 0.03)
             while cut < _COARSEST_CUT and not self._is_small(cut):

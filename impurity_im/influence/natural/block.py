@@ -43,19 +43,26 @@ class Block:
         parts = [x.reshape(-1, 2, size)[..., o] for x, o in zip(columns, self.orders, strict=True)]
         return np.stack(parts, axis=-1).swapaxes(0, 1)
 
-    def local(self, z: Array, shortened: Lanczos | None = None) -> Array:
-        """h + Σ, without the last steps of the `shortened` recurrence."""
-        fractions = self.fractions(shortened)
-        G, F = self.matrices([p(z) - m(-z.conj()).conj() for p, m in fractions])
-        return F @ np.linalg.inv(G)
+    def functions(self, z: Array, shortened: Lanczos | None) -> Array:
+        """G and F, without the last steps of the `shortened` recurrence."""
+        return self.matrices([p(z) - m(-z.conj()).conj() for p, m in self.fractions(shortened)])
 
-    def static(self) -> Array:
-        """h + Σ at infinity."""
+    def tails(self) -> Array:
+        """z G and z F at infinity."""
         first = [
             p.readings[:1].sum(axis=0) + m.readings[:1].sum(axis=0).conj()
             for p, m in self.fractions()
         ]
-        G, F = self.matrices(first)[:, 0]
+        return self.matrices(first)[:, 0]
+
+    def local(self, z: Array, shortened: Lanczos | None = None) -> Array:
+        """h + Σ."""
+        G, F = self.functions(z, shortened)
+        return F @ np.linalg.inv(G)
+
+    def static(self) -> Array:
+        """h + Σ at infinity."""
+        G, F = self.tails()
         static = F @ la.inv(G)
         return (static + static.conj().T) / 2
 
@@ -77,3 +84,22 @@ class Block:
         rows = max((x.rows for x in unfinished), default=0)
         self.shop.each(lambda x: x.extend(max(x.steps // 4, 32)), unfinished, rows)
         return bool(unfinished)
+
+
+@attrs.frozen(eq=False)
+class Mixture(Block):
+    """The same flavours in several states. G and F are averaged before Σ is taken."""
+
+    blocks: Sequence[Block]
+    weights: Sequence[float]
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block], weights: Sequence[float]) -> "Mixture":
+        first, columns = blocks[0], [pair for x in blocks for pair in x.columns]
+        return cls(first.shop, first.kernels, first.mu, columns, first.orders, blocks, weights)
+
+    def functions(self, z: Array, shortened: Lanczos | None) -> Array:
+        return np.tensordot(self.weights, [x.functions(z, shortened) for x in self.blocks], 1)
+
+    def tails(self) -> Array:
+        return np.tensordot(self.weights, [x.tails() for x in self.blocks], 1)

@@ -18,6 +18,7 @@ from ..builder import Influence, InfluenceBuilder, require_bath
 from ..maps import Maps
 from ..problem import Problem, Task
 from .complete import CompleteMap, is_small
+from .free import FreeMap, is_free
 from .ladder import climb
 from .model import Model
 from .star import Star, star_of
@@ -55,6 +56,8 @@ class NaturalBuilder(InfluenceBuilder):
         model = Model.of(problem.moments[0], kernels, stars, beta, mu, problem.lattice)
         if self.cut is None and is_small(model):
             yield CompleteMap(problem, model)
+        elif self.cut is None and is_free(model):
+            yield FreeMap(problem, model)
         else:
             ratio = model.scales(1.0, math.inf).high / model.rate
             what = "The model's energies reach {} times the width that its baths give a level"

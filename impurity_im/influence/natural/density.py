@@ -8,6 +8,7 @@ from ...numerics.lattice import Lattice, unique_rows
 from .ground import State
 from .states import States
 from .symmetry import cosets
+from .tables import Group
 
 
 def occupations(state: State, flavours: int) -> Array:
@@ -43,7 +44,12 @@ def density_matrix(state: State, flavours: int, lattice: Lattice) -> Array:
         np.add.at(
             rho, (atom[at], other), states.counts[at] * signs * state.vector[at] * there.conj()
         )
-    for orders in cosets(states.group):
+    return averaged(rho, states.group)
+
+
+def averaged(rho: Array, group: Group) -> Array:
+    flavours = len(rho).bit_length() - 1
+    for orders in cosets(group):
         rho = np.mean([_permuted(rho, order[:flavours]) for order in orders], axis=0)
     return rho
 

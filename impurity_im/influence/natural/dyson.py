@@ -5,16 +5,20 @@ G follows from Dyson's equation with the bath's own Δ. All energies count from 
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg as la
 
+from ...baths.kernel import Kernel
 from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
 from .block import Block
 from .fit import Samples
 from .frames import Scales
+from .model import Model
 
+HORIZON = 10.0  # in units of the inverse rate: the least time up to which G(t) is checked
 _SLOPE = 0.07  # the height of the points at which Σ is fitted, over their frequency
 _STEPS_SHARE, _FIT_SHARE = 0.08, 0.02  # of the accuracy
 
@@ -22,7 +26,7 @@ _STEPS_SHARE, _FIT_SHARE = 0.08, 0.02  # of the accuracy
 def _probes(scales: Scales, accuracy: float, peaks: Array) -> Array:
     """Points a little above the real axis, as dense as they are high, and lower near `peaks`."""
     floor = max(0.3 * scales.low, min(1.5 * scales.temperature, 0.5 * scales.low))
-    slope = _SLOPE
+    floor, slope = floor * scales.blur, _SLOPE * scales.blur
     if scales.temperature:  # so that finer cuts also test how well the fit reaches the axis
         floor *= min((accuracy / 5e-3) ** 0.25, 1)
         slope *= float(np.clip(30 * math.sqrt(accuracy), 1, 2))  # Σ is smoother when warm
@@ -80,9 +84,9 @@ def _fitted(
         if is_stuck or not block.lengthen(unsettled):
             break
     static = block.static()
-    samples = Samples(z, local - static, weight, is_fermi_liquid=not scales.temperature)
+    samples = Samples(z, local - static, weight, not scales.temperature and not scales.has_gap)
     misfit, poles, residues = samples.fit(_FIT_SHARE * min(accuracy, 3e-3))
-    return _realised(block, static, poles, residues), history[-1] + misfit
+    return realised(block.kernels, block.mu, static, poles, residues), history[-1] + misfit
 
 
 def _weights(block: Block, z: Array, local: Array, rate: float) -> Array:
@@ -93,16 +97,16 @@ def _weights(block: Block, z: Array, local: Array, rate: float) -> Array:
     return abs(block.greens(z, local)).max(axis=(1, 2)) ** 2 * z.imag * (1 + z.imag / decay)
 
 
-def _realised(block: Block, static: Array, poles: Array, residues: Array) -> ExponentialSum:
+def realised(kernels: Sequence[Kernel | None], mu: float, static: Array, poles: Array, residues: Array) -> ExponentialSum:
     """Dyson's equation as an eigenvalue problem, in which each pole of Σ and of Δ is a level."""
     size, one = len(static), np.eye(len(static))
     roots = np.sqrt(la.norm(residues, axis=(1, 2))) + 1e-150
     levels = [np.repeat(poles, size)]
-    out = [(residues / roots[:, None, None]).swapaxes(0, 1).reshape(size, -1)]
+    out = [(residues / roots[:, None, None]).swapaxes(0, 1).reshape(size, size * len(poles))]
     into = [np.kron(roots[:, None], one)]
-    for a, kernel in enumerate(block.kernels):
+    for a, kernel in enumerate(kernels):
         if kernel is not None:
-            levels.append(kernel.poles - block.mu)
+            levels.append(kernel.poles - mu)
             into.append(np.outer(np.sqrt(kernel.residues.sum(axis=1)), one[a]))
             out.append(into[-1].T)
     matrix = np.block(
@@ -115,3 +119,15 @@ def _realised(block: Block, static: Array, poles: Array, residues: Array) -> Exp
     return ExponentialSum(
         found.real - 1j * np.maximum(abs(found.imag), 1e-12 * abs(found).max()), amplitudes
     )
+
+
+def lasting_until(functions: ExponentialSum, model: Model, tol: float) -> float:
+    """The time up to which G(t) can be known, which has an end if it has a line that lasts."""
+    poles = (functions.poles - model.mu) / model.rate
+    # A Kondo peak is as wide as it is far from μ. A bound state is not.
+    sharp = -poles.imag < np.minimum(0.02, 0.1 * abs(poles.real) + 1e-5)
+    lasting = float(abs(functions.amplitudes[sharp, 0].sum(axis=0)).max())
+    if model.is_discrete:
+        return HORIZON / model.rate
+    # The phase of a weak line matters only much later.
+    return HORIZON / model.rate * max(0.1 / lasting, 1) if lasting > tol / 10 else math.inf

@@ -23,7 +23,7 @@ from .lanczos import Lanczos
 from .lines import by_lines
 from .model import Guess, Model
 from .operators import Generator, Local, stacked
-from .rotation import in_dynamic_modes
+from .rotation import Neutral, in_dynamic_modes
 from .selection import Threshold
 from .states import States
 from .workshop import Workshop
@@ -60,11 +60,12 @@ class Engine:
         self, shop: Workshop, model: Model, guess: Guess, beta: float, decays: bool = True
     ) -> None:
         self.shop, self.model, self.guess, self.beta = shop, model, guess, beta
-        self.scales = model.scales(float(guess.weights.min()), beta)
+        self.scales = guess.scales(model, beta)
         self.kept = Kept()
         self.cooling_change = 0.0  # of ρ over the last factor of 2 in β, if that ends too soon
         self._is_cold, self._decays = beta == math.inf, decays
         self._state: State | None = None
+        self._charged: tuple[object, Neutral, Dynamics] | None = None
         self._references = shop.team.on_first(lambda: guess.references(model, beta, self.scales))
 
     @functools.cached_property
@@ -108,6 +109,23 @@ class Engine:
         own = 0 if self._state is None else len(self._state.states)
         return max([own, *map(len, self.kept.charged.values())])
 
+    @property
+    def layout(self) -> object:
+        """What another solve must share, to start from these states."""
+        return self._is_cold
+
+    @property
+    def sea_energy(self) -> float:
+        """What a ground state's energy leaves out: the filled levels, but for the core."""
+        total = 0.0
+        for reference in (self._references[kind] for kind in self.model.kinds):
+            energies, d = (x[reference.energies <= 0] for x in (reference.energies, reference.d))
+            total += energies.sum() - np.average(energies, weights=d**2)
+        return total
+
+    def density_matrix(self, cut: float) -> Array:
+        return density_matrix(self.state(cut), self.model.flavours, self.model.lattice)
+
     def state(self, cut: float) -> State:
         """In the real modes."""
         if self._state is None or cut != self.kept.cut:
@@ -148,38 +166,50 @@ class Engine:
             self.cooling_change = float(abs(now - before).max())
         return state
 
+    def _prepared(self, cut: float, looser: float) -> tuple[Neutral, Dynamics]:
+        """The state at `cut`, and the dynamics next to it at the `looser` one."""
+        if self._charged is None or self._charged[0] != (cut, looser):
+            model, threshold = self.model, self.model.threshold(looser, self.scales)
+            overlap, state = stacked([x.overlap for x in self._frames]), self.state(cut)
+            neutral = in_dynamic_modes(self.shop, state, self._dynamics, overlap, threshold)
+            edge = model.rate if self._decays and not model.is_discrete else 0.0
+            dynamics = Dynamics(
+                self.shop, model.hamiltonian, self._dynamics, threshold, self.scales, edge
+            )
+            self._charged = (cut, looser), neutral, dynamics.counted_from(neutral)
+        return self._charged[1:]
+
+    def block(
+        self, cut: float, looser: float, flavours: list[int], shop: Workshop | None = None
+    ) -> Block:
+        """The block of G of one family."""
+        model, shop = self.model, shop or self.shop
+        progress.tick("Green's function, flavour", flavours[0], model.flavours)
+        neutral, dynamics = self._prepared(cut, looser)
+        lowered = neutral.lowered(flavours)
+
+        def side(which: tuple[int, bool], shop: Workshop) -> Lanczos:
+            (a, adds), own = which, attrs.evolve(dynamics, shop=shop)
+            name, kept = f"{'add' if adds else 'remove'} {a}", self.kept.charged
+            recurrence, kept[name] = Side(own, lowered, a, flavours, adds).solve(kept.get(name))
+            return recurrence
+
+        firsts = [model.images[b][b] for b in flavours]
+        sides = list(itertools.product(sorted(set(firsts)), (True, False)))
+        found = dict(zip(sides, shop.side_by_side(side, sides, len(lowered.states)), strict=True))
+        columns = [(found[a, True], found[a, False]) for a in firsts]
+        orders = [[flavours.index(model.images[b][a]) for a in flavours] for b in flavours]
+        return Block(shop, [model.kernels[a] for a in flavours], model.mu, columns, orders)
+
     def each_block(self, cut: float, use: Callable[[Block], T]) -> list[T]:
         """What `use` makes of the block of G of each of the model's families."""
-        model, threshold = self.model, self.model.threshold(cut, self.scales)
-        overlap = stacked([x.overlap for x in self._frames])
-        neutral = in_dynamic_modes(self.shop, self.state(cut), self._dynamics, overlap, threshold)
-        edge = model.rate if self._decays and not model.is_discrete else 0.0
-        dynamics = Dynamics(
-            self.shop, model.hamiltonian, self._dynamics, threshold, self.scales, edge
-        ).counted_from(neutral)
+        before, rows = dict(self.kept.charged), len(self._prepared(cut, cut)[0].states)
 
         def work(flavours: list[int], shop: Workshop) -> tuple[T, dict[str, Array]]:
-            progress.tick("Green's function, flavour", flavours[0], model.flavours)
-            lowered, kept = neutral.lowered(flavours), {}
+            result, kept = use(self.block(cut, cut, flavours, shop)), dict(self.kept.charged)
+            return result, {name: x for name, x in kept.items() if x is not before.get(name)}
 
-            def side(which: tuple[int, bool], shop: Workshop) -> Lanczos:
-                (a, adds), own = which, attrs.evolve(dynamics, shop=shop)
-                name = f"{'add' if adds else 'remove'} {a}"
-                earlier = self.kept.charged.get(name)
-                recurrence, kept[name] = Side(own, lowered, a, flavours, adds).solve(earlier)
-                return recurrence
-
-            firsts = [model.images[b][b] for b in flavours]
-            sides = list(itertools.product(sorted(set(firsts)), (True, False)))
-            found = dict(
-                zip(sides, shop.side_by_side(side, sides, len(lowered.states)), strict=True)
-            )
-            columns = [(found[a, True], found[a, False]) for a in firsts]
-            orders = [[flavours.index(model.images[b][a]) for a in flavours] for b in flavours]
-            kernels = [model.kernels[a] for a in flavours]
-            return use(Block(shop, kernels, model.mu, columns, orders)), kept
-
-        results = self.shop.divide(work, model.families, len(neutral.states))
+        results = self.shop.divide(work, self.model.families, rows)
         for _, kept in results:
             self.kept.charged |= kept
         return [result for result, _ in results]
@@ -194,8 +224,4 @@ class Engine:
             return by_dyson(block, scales, model.rate, accuracy)
 
         found, errors = zip(*self.each_block(cut, in_time), strict=True)
-        parts = zip(model.families, found, strict=True)
-        amplitudes = np.concatenate([model.everywhere(own, x.amplitudes) for own, x in parts])
-        amplitudes[:, 1] += model.mu * amplitudes[:, 0]
-        poles = model.mu + np.concatenate([x.poles for x in found])
-        return ExponentialSum(poles, amplitudes), max(errors)
+        return model.assembled(list(zip(model.families, found, strict=True))), max(errors)

@@ -46,7 +46,9 @@ class Samples:
         found = self._with_poles(poles)
         height, trace = np.interp(poles.real, z.real, z.imag), np.einsum("kii->k", found[2])
         size = trace.real * np.interp(poles.real, z.real, self.weight) / height
-        is_line = (trace.real > 3 * abs(trace.imag)) & (size > 30 * tolerance)
+        # A Mott pole has little weight on the spot, since it makes G vanish there.
+        is_mott = trace.real > 0.03 * abs(trace.sum()) + 10 * height**2
+        is_line = (trace.real > 3 * abs(trace.imag)) & ((size > 30 * tolerance) | is_mott)
         # Z is read at ω = 0, so noise is kept further from there.
         near = np.maximum((3 * z.imag[abs(z.real).argmin()]) ** 2 - poles.real**2, 0)
         depth = np.maximum(0.7 * height, np.sqrt(near))

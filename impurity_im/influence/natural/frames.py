@@ -20,7 +20,7 @@ from .reference import Reference
 
 MOST_MODES = 24  # empty ones, and as many filled ones
 _LEAST = 1e-7  # of a mode's weight, beside the first one's
-_COLD_SLOPE, _WARM_SLOPE = 0.25, 0.12
+_COLD_SLOPE, _WARM_SLOPE = 0.08, 0.12
 
 
 @attrs.frozen
@@ -32,6 +32,12 @@ class Scales:
     high: float
     temperature: float
     is_discrete: bool  # so that nothing decays
+    has_gap: bool = False  # so that the bands have sharp edges far from μ
+
+    @property
+    def blur(self) -> float:
+        """A factor on the share of a frequency within which detail is not resolved."""
+        return 0.4 if self.has_gap else 1.0
 
 
 def _orthonormal(columns: Array, least: float = 1e-9, given: int = 0) -> Array:
@@ -96,7 +102,8 @@ def _decaying(energies: Array, core: Array, scales: Scales) -> Array:
     couplings = rest.T @ (energies[:, None] * core)
     # The unequal floor keeps the ket's modes apart from the bra's.
     floor = scales.low / 2 * np.where(levels > 0, 1, 1.1)
-    rates = 1j * levels + (_WARM_SLOPE if scales.temperature else _COLD_SLOPE) * abs(levels) + floor
+    slope = _WARM_SLOPE if scales.temperature else _COLD_SLOPE
+    rates = 1j * levels + slope * abs(levels) + scales.blur * floor
     window = 1 / (scales.typical + rates)
     gramian = couplings @ couplings.T * (window[:, None] + window.conj())
     gramian /= rates[:, None] + rates.conj()

@@ -8,8 +8,10 @@ import numpy as np
 from ...core.checks import Array
 from ..maps import GibbsMap, Maps, Spectrum, Truncation
 from ..problem import Problem
-from .density import density_matrix, occupations
+from .density import occupations
+from .dyson import HORIZON, lasting_until
 from .engine import Engine, Kept
+from .insulator import Ensemble, ensemble_of
 from .model import Guess, Model
 from .search import Plan, atomic_guess, search_cold, search_warm
 from .workshop import Workshop
@@ -17,8 +19,7 @@ from .workshop import Workshop
 _FIRST_CUT, _FINEST_CUT = 3e-5, 1e-20
 _CUT_SCALE = 100.0  # the error would be of order 1 at the inverse of this
 _SMALL = 2000  # amplitudes, below which the cut falls faster
-_HORIZON = 10.0  # in units of the inverse rate
-_COLDEST = 200.0  # the same, for the first β of a model that is colder than that
+_COLDEST = 200.0  # in units of the inverse rate: the first β of a model that is colder than that
 _THERMAL_SHARE = 0.6  # of tol, which the ground state may cost in place of the Gibbs state
 _STAGE = "kept states"
 
@@ -31,7 +32,7 @@ class NaturalMap(GibbsMap):
     def __init__(
         self,
         problem: Problem,
-        engine: Engine,
+        engine: Engine | Ensemble,
         cut: float,
         truncation: Truncation,
         accuracy: float,
@@ -48,34 +49,35 @@ class NaturalMap(GibbsMap):
         return self._engine.amplitudes
 
     def density_matrix(self) -> tuple[Array, float]:
-        engine, model, checkpoint = self._engine, self._engine.model, self.problem.checkpoint
+        engine, checkpoint = self._engine, self.problem.checkpoint
         if (stored := checkpoint.recall(_STAGE)) and not engine.amplitudes:
             engine.kept = Kept(**stored)
-        checkpoint.keep(_STAGE, engine.kept.values)
-        rho = density_matrix(engine.state(self._cut), model.flavours, model.lattice)
+        checkpoint.keep(_STAGE, lambda: engine.kept.values())
+        rho = engine.density_matrix(self._cut)
         return rho, self._thermal_error + 3 * engine.cooling_change
 
     def spectrum(self) -> Spectrum:
         model = self._engine.model
-        horizon = _HORIZON / model.rate
-        functions, error = self._engine.greens(self._cut, horizon, self.accuracy)
-        poles = (functions.poles - model.mu) / model.rate
-        # A Kondo peak is as wide as it is far from μ. A bound state is not.
-        sharp = -poles.imag < np.minimum(0.02, 0.1 * abs(poles.real) + 1e-5)
-        lasting = float(abs(functions.amplitudes[sharp, 0].sum(axis=0)).max())
-        if not model.is_discrete:  # the phase of a weak line matters only much later
-            horizon *= max(0.1 / lasting, 1) if lasting > self.problem.tol / 10 else math.inf
-        return Spectrum(functions, error, horizon)
+        functions, error = self._engine.greens(self._cut, HORIZON / model.rate, self.accuracy)
+        return Spectrum(functions, error, lasting_until(functions, model, self.problem.tol))
 
 
 @attrs.define(eq=False)
 class Start:
-    """What a solve leaves for the next one on a like model: its last cuts, and their starts."""
+    """What a solve leaves for the next one on a like model.
+
+    `kept` has the states of its last cuts. `error` is that of the last, once it is known.
+    """
 
     layout: tuple[object, ...]
     fillings: Array
-    tol: float
-    cuts: list[tuple[float, Kept]] = attrs.field(factory=list)
+    kept: list[Kept] = attrs.field(factory=list)
+    error: float | None = None
+
+    def cut_for(self, tol: float) -> float:
+        """The cut that should meet `tol`, since the error goes about as its root."""
+        ratio = 0.8 * tol / (self.error or tol)
+        return min(self.kept[-1].cut * float(np.clip(ratio**2, 1e-2, 1e2)), _FIRST_CUT / 10)
 
 
 def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
@@ -84,24 +86,31 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
     engine, thermal_error = _first_engine(shop, model, problem, tol)
     cut, expected = (fixed_cut, tol) if fixed_cut else (_FIRST_CUT, max(tol, 0.01))
     group = model.group.salts.tolist(), model.group.flips
-    layout = engine.beta == math.inf, model.kinds.tolist(), model.lattice, group
-    earlier, start = problem.experience.natural, Start(layout, engine.guess.fillings, tol)
-    if earlier and earlier.layout == layout and earlier.cuts and not fixed_cut:
-        cut, kept = earlier.cuts[0]
-        engine.kept = Kept(**kept.values())
-        cut = min(cut * max(tol / earlier.tol, 1) ** 2, _FIRST_CUT)
-        expected = expected if cut == _FIRST_CUT else min(expected, 4 * max(tol, earlier.tol))
+    layout = engine.layout, model.kinds.tolist(), model.lattice, group
+    earlier, start = problem.experience.natural, Start(layout, engine.guess.fillings[: isinstance(engine, Engine) * model.flavours])
+    if earlier and earlier.layout == layout and earlier.kept and not fixed_cut:
+        cut, expected = earlier.cut_for(tol), tol
+        start.error = earlier.error and earlier.error * math.sqrt(cut / earlier.kept[-1].cut)
+        if not problem.experience.is_trial:  # it takes three runs to know the error
+            is_small = max(map(len, earlier.kept[-1].charged.values()), default=0) < _SMALL
+            cut, expected = min(cut * (100 if is_small else 10), _FIRST_CUT), min(4 * tol, 0.02)
+        nearest = min(earlier.kept, key=lambda x: abs(math.log(x.cut / cut / 1.5)))
+        engine.kept = Kept(**nearest.values() | {"cut": max(nearest.cut, cut * 1.001)})
+    else:
+        problem.experience.is_trial = False
     failures, change = 0, 0.0
     while cut >= _FINEST_CUT and failures < 3:
         truncation = Truncation(None) if fixed_cut else _truncation(engine, cut)
         linear_map = NaturalMap(problem, engine, cut, truncation, expected, thermal_error)
-        start.cuts = [*start.cuts, (cut, Kept(**engine.kept.values()))][-3:]
+        start.kept = [*start.kept[-2:], engine.kept]
         problem.experience.natural = start
         verdict = yield linear_map
         if fixed_cut:
             return
         failures += verdict.failed
-        if engine.kept.cut == cut and engine.amplitudes:  # not so if it came from a checkpoint
+        start.kept[-1] = Kept(**engine.kept.values())
+        # A run that came from a checkpoint has left no state.
+        if isinstance(engine, Engine) and engine.kept.cut == cut and engine.amplitudes:
             start.fillings = occupations(engine.state(cut), model.flavours)[model.distinct]
         expected = max(tol, min(verdict.truncation / 4, expected / 1.5))
         cut /= 10 if verdict.amplitudes < _SMALL else math.sqrt(10)
@@ -111,7 +120,7 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
             engine = Engine(shop, model, engine.guess, min(5 * engine.beta, model.beta))
 
 
-def _truncation(engine: Engine, cut: float) -> Truncation:
+def _truncation(engine: Engine | Ensemble, cut: float) -> Truncation:
     """Where a dropped state can be resonant, its amplitude counts, and not its weight.
 
     Successive cuts can then agree by chance, so the error is held above a multiple of √cut.
@@ -126,8 +135,10 @@ def _truncation(engine: Engine, cut: float) -> Truncation:
 
 def _first_engine(
     shop: Workshop, model: Model, problem: Problem, tol: float
-) -> tuple[Engine, float]:
-    """On the ground state if that will do, with the error that this leaves."""
+) -> tuple[Engine | Ensemble, float]:
+    """On ground states if they will do, with the error that this leaves."""
+    if (ensemble := ensemble_of(shop, model, tol)) is not None:
+        return ensemble
     plan, earlier = Plan(atomic_guess(model)), problem.experience.natural
     if earlier and earlier.fillings.shape == plan.guess.fillings.shape:
         plan = Plan(Guess(earlier.fillings, plan.guess.weights))

@@ -12,6 +12,7 @@ from ...channels.base import Lindbladian
 from ...channels.operators import Operator, n, terms_of
 from ...channels.symmetry import Permutation, equivalences
 from ...core.checks import Array
+from ...numerics.exponentials import ExponentialSum
 from ...numerics.lattice import Lattice
 from .frames import Scales
 from .reference import Reference, level_for
@@ -55,6 +56,12 @@ class Model:
         symmetries = group_of(moment, labels), equivalences(moment, labels)
         return cls(hamiltonian, kernels, own, beta, mu, lattice, *symmetries)
 
+    def polarised(self, pattern: Sequence[int]) -> "Model":
+        """With only the symmetries that keep this pattern of filled flavours."""
+        labels = [2 * id(kernel) + bit for kernel, bit in zip(self.kernels, pattern, strict=True)]
+        moment = Lindbladian(self.hamiltonian)
+        return attrs.evolve(self, group=group_of(moment, labels), images=equivalences(moment, labels))
+
     @property
     def flavours(self) -> int:
         return len(self.kernels)
@@ -88,6 +95,12 @@ class Model:
                 places = np.array([family.index(self.images[first][a]) for a in copies])
                 whole[..., copies[:, None], copies] = blocks[..., places[:, None], places]
         return whole
+
+    def assembled(self, parts: Sequence[tuple[list[int], ExponentialSum]]) -> ExponentialSum:
+        """G and G (h + Σ) of all flavours at absolute energies, from those of each family."""
+        amplitudes = np.concatenate([self.everywhere(own, x.amplitudes) for own, x in parts])
+        amplitudes[:, 1] += self.mu * amplitudes[:, 0]
+        return ExponentialSum(self.mu + np.concatenate([x.poles for _, x in parts]), amplitudes)
 
     def _largest(self, *lengths: int) -> float:
         terms = terms_of(self.hamiltonian).items()
@@ -139,6 +152,9 @@ class Guess:
 
     fillings: Array
     weights: Array
+
+    def scales(self, model: Model, beta: float) -> Scales:
+        return model.scales(float(self.weights.min()), beta)
 
     def references(self, model: Model, beta: float, scales: Scales) -> list[Reference]:
         found = []

@@ -1,0 +1,82 @@
+"""A change of the impurity's basis: d_a = Σ_b U_ab d'_b."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg as la
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import expm_multiply
+
+from ..core.checks import Array
+from .operators import CREATE, Operator, c, c_dag, size_of, sparse_matrix, terms_of
+
+
+def quadratic(matrix: Array) -> Operator:
+    """Σ matrix[a, b] c†_a c_b."""
+    terms = (value * c_dag(a) * c(b) for (a, b), value in np.ndenumerate(matrix) if value)
+    return sum(terms, 0 * c(len(matrix) - 1))
+
+
+def rotated(operator: Operator, unitary: Array, noise: float = 1e-11) -> Operator:
+    """In the modes d'. Terms below `noise` are dropped, so that symmetries stay exact."""
+    zero = 0 * c(len(unitary) - 1)
+    modes = [sum((x * c(b) for b, x in enumerate(row) if abs(x) > 1e-14), zero) for row in unitary]
+    total = zero
+    for word, value in terms_of(operator).items():
+        factors = (modes[a].dagger() if kind == CREATE else modes[a] for kind, a in word)
+        total += math.prod(factors, start=zero + value)
+    if not (size := size_of(operator)):
+        return operator
+    digits, terms = 11 - math.floor(math.log10(size)), {}
+    for word, value in terms_of(total).items():
+        parts = (round(x, digits) * (abs(x) > noise * size) for x in (value.real, value.imag))
+        if cleaned := complex(*parts):
+            terms[word] = cleaned
+    return Operator(terms, len(unitary))
+
+
+def unrotated(density_matrix: Array, unitary: Array) -> Array:
+    """Density matrices (..., states, states) of the modes d', in the modes d."""
+    phases, vectors = la.schur(unitary + 0j, "complex")
+    logarithm = (vectors * 1j * np.angle(np.diag(phases))) @ vectors.conj().T
+    generator = sparse_matrix(quadratic(logarithm), len(unitary))
+    turn = expm_multiply(generator, np.eye(generator.shape[0], dtype=complex))
+    return np.asarray(turn @ density_matrix @ turn.conj().T)
+
+
+def blocks_of(pattern: Array) -> list[Array]:
+    """The sets of indices that a square pattern connects."""
+    count, labels = connected_components(pattern, directed=False)
+    return [np.flatnonzero(labels == k) for k in range(count)]
+
+
+def diagonalising(matrices: Array, noise: float, ties: Sequence[Array] = ()) -> Array | None:
+    """A unitary that makes all these Hermitian matrices diagonal, if there is one.
+
+    It mixes only what they connect, and treats equal blocks alike. Where they leave a choice, it
+    also makes the `ties` as diagonal as it can.
+    """
+    size, least = matrices.shape[1], noise * abs(matrices).max(initial=0)
+    shares = np.random.default_rng(0).uniform(0.5, 1.5, len(matrices))
+    mixture, unitary = np.tensordot(shares, matrices, 1), np.eye(size, dtype=complex)
+    for own in blocks_of(abs(matrices).max(axis=0) > least):
+        block = mixture[np.ix_(own, own)]
+        values, vectors = la.eigh(block if abs(block.imag).max() > least else block.real)
+        vectors = vectors + 0j
+        for same in blocks_of(abs(values[:, None] - values) < 3 * least):
+            for tie in (np.diag(np.arange(size)), *ties):
+                part = vectors[:, same]
+                inner = part.conj().T @ tie[np.ix_(own, own)] @ part
+                if abs(inner - np.diag(np.diag(inner))).max() > 1e-9 * abs(inner).max():
+                    vectors[:, same] = part @ la.eigh(inner if inner.imag.any() else inner.real)[1]
+        largest = vectors[abs(vectors).round(6).argmax(axis=0), np.arange(len(own))]
+        unitary[np.ix_(own, own)] = vectors / np.sign(largest)
+    rest = (unitary.conj().T @ matrices @ unitary) * (1 - np.eye(size))
+    return unitary if abs(rest).max() <= 10 * least else None
+
+
+def hermitian_parts(matrices: Array) -> Array:
+    """A and B of each A + iB, along one axis."""
+    adjoint = matrices.conj().swapaxes(-1, -2)
+    return np.concatenate([(matrices + adjoint) / 2, (matrices - adjoint) / 2j])

@@ -1,0 +1,147 @@
+"""One site in its lattice: its Hamiltonian, its basis, and the entries of Δ that matter."""
+
+import itertools
+
+import attrs
+import numpy as np
+import scipy.linalg as la
+
+from ..channels.base import Lindbladian, conserved_charges
+from ..channels.operators import Operator
+from ..channels.rotation import blocks_of, diagonalising, hermitian_parts, quadratic, rotated
+from ..channels.symmetry import equivalences, keeps
+from ..core.checks import Array
+from ..core.errors import InputError
+from ..lattices.base import Lattice
+from ..lattices.hoppings import NOISE
+from ..lattices.media import Medium, flipped, medium_of, without_noise
+
+_PROBES = np.array([0.6 + 0.6j, 0.5j - 0.5, 1.2j])  # in units of the bands' reach
+
+
+@attrs.frozen(eq=False)
+class Site:
+    """The `hamiltonian` has the lattice's levels too, and is in the modes d' of d = `unitary` d'.
+
+    Flavour a has the Δ of flavour `firsts[a]`. `pairs` lists the off-diagonal entries, with a < b.
+    """
+
+    medium: Medium
+    hamiltonian: Operator
+    unitary: Array | None
+    firsts: Array
+    pairs: Array
+    is_paramagnet: bool
+
+    @classmethod
+    def of(cls, lattice: Lattice, moment: Lindbladian, order: str | None) -> "Site":
+        flavours = moment.flavours
+        if order and flavours % 2:
+            raise InputError(f'order = "{order}" needs two spins, but there are {flavours} flavours.')
+        if order == "neel" and not _has_equal_spins(moment):
+            raise InputError(
+                'With order = "neel", the other sublattice is this one with the spins exchanged, '
+                "but the channel treats the spins unequally. Leave out the field."
+            )
+        medium, hamiltonian = medium_of(lattice, flavours, order == "neel"), moment.hamiltonian
+        unitary = _best_basis(medium, moment.one_body(flavours))
+        if unitary is not None:
+            medium, hamiltonian = medium.rotated(unitary), rotated(hamiltonian, unitary, NOISE / 10)
+        own = Lindbladian(hamiltonian).one_body(flavours)
+        levels = without_noise(medium.levels + 0j, medium.reach)
+        if unitary is not None:  # the two may be off-diagonal, though their sum is not
+            levels = without_noise(medium.levels + own, medium.reach) - own
+        moment = Lindbladian(hamiltonian + quadratic(levels))
+        is_paramagnet = not order and _has_equal_spins(moment)
+        pairs, firsts = _mixed(medium, moment), np.arange(flavours)
+        if not len(pairs):
+            firsts = _equivalent(medium, moment, order)
+        return cls(medium, moment.hamiltonian, unitary, firsts, pairs, is_paramagnet)
+
+    @property
+    def flavours(self) -> int:
+        return len(self.firsts)
+
+    def symmetric(self, matrices: Array) -> Array:
+        """With no entries but those that matter, and the very same for equivalent flavours."""
+        if len(self.pairs):
+            kept, (a, b) = np.eye(self.flavours), self.pairs.T
+            kept[a, b] = kept[b, a] = 1
+            return kept * ((matrices + flipped(matrices)) / 2 if self.is_paramagnet else matrices)
+        own = np.einsum("wii->wi", matrices)
+        means = {a: own[:, self.firsts == a].mean(axis=1) for a in set(self.firsts)}
+        return np.array([means[a] for a in self.firsts]).T[:, None] * np.eye(self.flavours)
+
+    def rows(self, density: Array) -> Array:
+        """Hermitian matrices as real rows: the diagonal, and then both parts of each pair."""
+        beside = density[:, self.pairs[:, 0], self.pairs[:, 1]].T
+        return np.vstack([np.einsum("wii->iw", density).real, beside.real, beside.imag])
+
+    def matrices(self, rows: Array) -> Array:
+        density, (a, b) = rows[: self.flavours].T[:, None] * np.eye(self.flavours) + 0j, self.pairs.T
+        real, imaginary = np.split(rows[self.flavours :].T, 2, axis=1)
+        density[:, a, b], density[:, b, a] = real + 1j * imaginary, real - 1j * imaginary
+        return density
+
+    def allowed(self, rows: Array) -> Array:
+        """The nearest J that is symmetric and not negative."""
+        if not len(self.pairs):
+            return np.maximum(rows, 0)[self.firsts]
+        values, vectors = np.linalg.eigh(self.matrices(rows))
+        density = (vectors * np.maximum(values, 0)[:, None]) @ vectors.conj().swapaxes(1, 2)
+        return self.rows(self.symmetric(density))
+
+
+def _has_equal_spins(moment: Lindbladian) -> bool:
+    flavours = moment.flavours
+    return flavours % 2 == 0 and keeps(moment, tuple(a ^ 1 for a in range(flavours)))
+
+
+def _probed(medium: Medium, local: Array) -> Array:
+    """Δ at a few points, for a site with these one-body terms."""
+    one = np.eye(len(local))
+    centres = np.linalg.eigvalsh((local + local.conj().T) / 2)[[0, -1]]
+    zeta = (centres[:, None] + medium.reach * _PROBES).reshape(-1, 1, 1) * one - local
+    return (zeta - la.inv(medium.smooth_greens(zeta))) / medium.reach
+
+
+def _best_basis(medium: Medium, one_body: Array) -> Array | None:
+    """The rotation that makes Δ and the levels diagonal, if one is needed and there is one."""
+    local = medium.levels + one_body
+    delta = hermitian_parts(_probed(medium, local))
+    if abs(delta * (1 - np.eye(len(local)))).max() <= NOISE * abs(delta).max():
+        return None
+    traceless = local - np.trace(local) / len(local) * np.eye(len(local))
+    size = abs(delta).max() / max(abs(traceless).max(), medium.reach)
+    return diagonalising(np.concatenate([delta, size * traceless[None]]), NOISE)
+
+
+def _mixed(medium: Medium, moment: Lindbladian) -> Array:
+    """The pairs of flavours that the channel or the lattice can mix."""
+    flavours, random = moment.flavours, np.random.default_rng(0)
+    labels = conserved_charges([moment], flavours).reduce(np.eye(flavours, dtype=int))
+    pattern = (labels[:, None] == labels).all(axis=2)
+    for _ in range(2):
+        local = 0.1 * medium.reach * pattern * random.uniform(0.5, 1, pattern.shape)
+        delta = abs(_probed(medium, local + local.T + 0j)).max(axis=0)
+        for own in blocks_of(pattern | (delta > NOISE * delta.max())):
+            pattern[np.ix_(own, own)] = True
+    pairs = [(a, b) for a, b in itertools.combinations(range(flavours), 2) if pattern[a, b]]
+    return np.array(pairs, int).reshape(-1, 2)
+
+
+def _equivalent(medium: Medium, moment: Lindbladian, order: str | None) -> Array:
+    """Classes are split until the channel and the lattice both treat each one's members alike."""
+    flavours = moment.flavours
+    firsts = np.arange(flavours) % 2 * bool(order)
+    values = 0.3 * medium.reach * np.sin(1.0 + np.arange(flavours))
+    for _ in range(flavours):
+        images = equivalences(moment, firsts.tolist())
+        firsts = np.array([image[a] for a, image in enumerate(images)])
+        delta = np.einsum("wii->iw", _probed(medium, np.diag(values[firsts]) + 0j))
+        alike = abs(delta[:, None] - delta).max(axis=2) <= NOISE * abs(delta).max()
+        split = (alike & (firsts[:, None] == firsts)).argmax(axis=1)
+        if np.array_equal(split, firsts):
+            break
+        firsts = split
+    return firsts

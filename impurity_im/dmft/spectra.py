@@ -1,0 +1,132 @@
+"""What the lattice shows, given the impurity's Σ: its bands and its conductivity."""
+
+import math
+import warnings
+
+import numpy as np
+import scipy.linalg as la
+
+from ..channels.rotation import blocks_of
+from ..core import limits
+from ..core.checks import Array
+from ..core.errors import AccuracyWarning, InputError
+from ..lattices.bands import BetheLattice
+from ..lattices.base import Lattice
+from ..lattices.bubble import Bubble
+from ..lattices.hoppings import Hoppings
+from ..lattices.media import Crystal, crystal_of, flipped
+from ..lattices.tight_binding import TightBindingLattice
+from ..lattices.zone import inverses
+from ..measure.greens import GreensFunction
+from .embedding import base_mesh
+
+_LIFT = 1e-12  # of the reach, so that a band with no damping stays finite
+
+
+def _zeta(greens: GreensFunction, omega: Array, reach: float) -> Array:
+    z = omega + 1j * _LIFT * reach
+    return z[:, None, None] * np.eye(len(greens.levels)) - greens.levels - greens.self_energy(z)
+
+
+def _crystal(lattice: Lattice | None, flavours: int, order: str | None, wanted: str) -> Crystal:
+    if not isinstance(lattice, TightBindingLattice):
+        raise InputError(
+            f"This loop's lattice has no {wanted}: it is a density of states, or the loop was "
+            "saved without it. Run it on a TightBindingLattice."
+        )
+    return crystal_of(lattice, flavours, order == "neel")
+
+
+def bands(
+    greens: GreensFunction, lattice: Lattice | None, order: str | None, k: Array, omega: Array
+) -> Array:
+    flavours = len(greens.levels)
+    crystal = _crystal(lattice, flavours, order, "k")
+    axes = crystal.cell.cells.shape[1]
+    k = k.reshape(-1, axes) if k.ndim < 2 and (axes == 1 or k.size == axes) else k
+    if k.ndim != 2 or k.shape[1] != axes or np.iscomplexobj(k):
+        raise InputError(f"k has shape {k.shape}, but it must be (points, {axes}) and real.")
+    limits.require(len(k) * len(omega), limits.NUMBERS, "k and omega make {} points")
+    zeta, ups = _zeta(greens, omega, crystal.reach), np.arange(0, flavours, 2)
+    cell: Hoppings = crystal.cell
+    # Spin up at k is half on each sublattice, so the doubled zone is unfolded.
+    probes = np.tile(np.eye(flavours)[ups], 1 + crystal.alternates) / math.sqrt(1 + crystal.alternates)
+    own = np.concatenate(
+        [x for x in blocks_of(cell.matrices.any(0) | crystal.in_cell(zeta).any(0) | (probes.T @ probes > 0)) if probes[:, x].any()]
+    )
+    h, projector = cell.among(own).at(k), probes[:, own].T @ probes[:, own]
+    found = [
+        np.tensordot(inverses(x[np.ix_(own, own)], h), projector, 2).imag
+        for x in crystal.in_cell(zeta)
+    ]
+    return np.maximum(-np.reshape(found, (len(omega), len(k))).T / np.pi, 0)
+
+
+def conductivity(
+    greens: GreensFunction, lattice: Lattice | None, order: str | None, end: float, omega: Array
+) -> Array:
+    flavours, error = len(greens.levels), greens.error or 1e-3
+    crystal = None
+    if isinstance(lattice, BetheLattice):
+        reach = lattice.half_bandwidth
+    else:
+        reach = (crystal := _crystal(lattice, flavours, order, "velocities")).reach
+    nu = base_mesh(reach, end, True)
+    zeta = _zeta(greens, nu, reach) + 1j * _thermal_scattering(greens, reach)
+    zeta *= abs(zeta).max(axis=0) > 1e-9 * reach
+    distinct, place = np.unique(abs(omega), return_inverse=True)
+    found, noise, known = 0 * distinct, 0.0, {}
+    if crystal is None:
+        found, noise = _on_bethe(Bubble(nu, zeta, greens.beta, distinct), reach, order == "neel")
+    else:
+        for _, zone, part in crystal.parts(zeta):
+            if (key := (id(zone), part.tobytes())) not in known:
+                known[key] = Bubble(nu, part, greens.beta, distinct).in_zone(zone, 1e-3)
+            found, noise = found + known[key][0] / (1 + crystal.alternates), max(noise, known[key][1])
+    if noise > 0.05:
+        message = f"The bands are so sharp that the sum over k leaves {noise:.0%} of noise in σ."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    is_metal = np.pi * greens.spectral([0.0])[0] * reach > 0.05
+    rates = np.einsum("ii->i", zeta[len(nu) // 2]).imag[is_metal]
+    if len(rates) and (greens.beta == math.inf or rates.min() < 1e-8 * reach):
+        found[distinct == 0] = math.inf  # the Drude peak is a δ function
+    elif len(rates) and rates.min() < error * reach and distinct.min(initial=math.inf) < 3 * rates.min():
+        warnings.warn(
+            f"The scattering rate at the Fermi level, {rates.min():.1e}, is within the solver's "
+            "error, so the height of the Drude peak is uncertain. Lower tol.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return np.maximum(found, 0)[place]
+
+
+def _thermal_scattering(greens: GreensFunction, reach: float) -> Array:
+    """Where the ground state has stood in for a cold one, Im Σ ∝ ω² lacks its (πT)²."""
+    flavours = len(greens.levels)
+    if greens.settings.get("beta") != math.inf or not 0 < greens.beta < math.inf:
+        return np.zeros((flavours, flavours))
+    weight = np.clip(greens.quasiparticle_weight, 0, 1)
+    x = max(0.05 * weight.min() * reach, math.pi / greens.beta)
+    rates = -np.einsum("wii->i", greens.self_energy([-x, x])).imag / 2
+    return np.diag(rates * (math.pi / greens.beta / x) ** 2 * (weight > 1e-3))
+
+
+def _on_bethe(bubble: Bubble, width: float, alternates: bool) -> tuple[Array, float]:
+    """With Φ(ε) = (D² − ε²) ρ(ε) / 3."""
+    zeta, flavours = bubble.zeta, bubble.zeta.shape[1]
+    if not alternates and not (zeta * (1 - np.eye(flavours))).any():
+        found = 0 * bubble.omega
+        for z, count in zip(*np.unique(np.einsum("wii->iw", zeta), axis=0, return_counts=True), strict=True):
+            x = BetheLattice(width).local_greens(z) * width / 2
+            found += count * bubble.within_bands(z, width * (x / 2 - x**3 / 6))
+        return found, 0.0
+    hop = np.eye(flavours)
+    if alternates:  # the other spin on this sublattice is this spin on the other
+        hop = np.kron([[0, 1], [1, 0]], np.eye(flavours // 2))
+        zeta = np.array([la.block_diag(x[::2, ::2], y[::2, ::2]) for x, y in zip(zeta, flipped(zeta), strict=True)])
+
+    def sampler(points: Array) -> tuple[Array, Array]:
+        angle = np.pi * points[:, 0, None, None]
+        return width * np.cos(angle) * hop + 0j, width * math.sqrt(2 / 3) * np.sin(angle) ** 2 * hop
+
+    return Bubble(bubble.nu, zeta, bubble.beta, bubble.omega).sampled(sampler)

@@ -1,0 +1,51 @@
+"""The first point of a loop."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..core import checks
+from ..core.errors import InputError
+from .iteration import Iteration, Point
+from .result import Loop
+
+_STARTS, _ORDERS = ("metal", "insulator"), ("ferro", "neel")
+
+
+def checked_order(order: Any, name: str) -> str | None:
+    if order is not None and (not isinstance(order, str) or order not in _ORDERS):
+        raise checks.unknown(name, order, _ORDERS)
+    return order
+
+
+def checked_start(start: Any, flavours: int) -> str | Loop:
+    if isinstance(start, Loop):
+        if (earlier := start.spectral_density.shape[1]) != flavours:
+            raise InputError(f"start is a loop of {earlier} flavours, but this one has {flavours}.")
+    elif not isinstance(start, str):
+        raise InputError(
+            f'start is {checks.kind_of(start)}, but it must be "metal", "insulator" or a Loop.'
+        )
+    elif start not in _STARTS:
+        raise checks.unknown("start", start, _STARTS)
+    return start
+
+
+def first_point(problem: Iteration, start: str | Loop, mu: float, tol: float) -> Point:
+    if isinstance(start, str):
+        return problem.first_point(start, mu, tol)
+    site, (omega, density) = problem.site, start.solved or (start.omega, start.spectral_density)
+    occupations = start.steady_state.occupations
+    if problem.order and abs(occupations[::2] - occupations[1::2]).max() < 0.05:
+        return problem.first_point("metal", mu, tol)  # a paramagnet would stay one
+    if density.ndim == 2:
+        density = density[:, None] * np.eye(site.flavours)
+    if site.unitary is not None:
+        density = site.unitary.conj().T @ density @ site.unitary
+    point = Point(omega, site.allowed(site.rows(site.symmetric(density + 0j))), mu)
+    if problem.filling is None:
+        return point
+    # The heated atoms of the two models tell how far μ has to move.
+    moved = problem.atom.mu_for(problem.filling) - start.settings.get("atomic_mu", np.nan)
+    return attrs.evolve(point, mu=start.mu + float(np.nan_to_num(moved)))

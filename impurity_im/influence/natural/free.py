@@ -1,0 +1,54 @@
+"""No interaction, for which the reference is the answer."""
+
+import math
+
+import numpy as np
+import scipy.linalg as la
+
+from ...channels.base import Lindbladian
+from ...channels.operators import charges_of, filled_flavours
+from ...channels.rotation import unrotated
+from ...core.checks import Array
+from ...numerics.matsubara import matsubara_rule
+from ..maps import GibbsMap, Spectrum, Truncation
+from ..problem import Problem
+from .dyson import lasting_until, realised
+from .model import Model
+
+
+def is_free(model: Model) -> bool:
+    pairs = any(map(sum, charges_of(model.hamiltonian, model.flavours)))
+    return not (model.interaction or pairs or model.is_discrete)
+
+
+class FreeMap(GibbsMap):
+    def __init__(self, problem: Problem, model: Model) -> None:
+        super().__init__(problem, model.kernels, Truncation(0.0), "natural", {"cut": 0.0})
+        self.beta, self.mu, self._model = model.beta, model.mu, model
+        self._levels = Lindbladian(model.hamiltonian).one_body(model.flavours)
+
+    @property
+    def amplitudes(self) -> int:
+        return 1
+
+    def density_matrix(self) -> tuple[Array, float]:
+        model, one = self._model, np.eye(self._model.flavours)
+        held = one / 2 + 0j
+        if model.beta:
+            high = model.scales(1.0, math.inf).high
+            y, weights = matsubara_rule(model.beta, 1e-7 * model.rate, 10 * high)
+            delta = np.column_stack([star.hybridization(1j * y) for star in model.stars])
+            total = np.tensordot(weights, la.inv((1j * y[:, None] - delta)[:, None] * one - self._levels), 1)
+            held += total + total.conj().T
+        fillings, orbitals = la.eigh(held)
+        weights = np.where(filled_flavours(model.flavours), fillings, 1 - fillings).prod(axis=1)
+        return unrotated(np.diag(weights), orbitals), 3e-6
+
+    def spectrum(self) -> Spectrum:
+        model, parts = self._model, []
+        for own in model.families:
+            static, none = self._levels[np.ix_(own, own)], np.zeros((0, len(own), len(own)))
+            kernels = [model.kernels[a] for a in own]
+            parts.append((own, realised(kernels, model.mu, static, np.zeros(0), none)))
+        functions = model.assembled(parts)
+        return Spectrum(functions, 0.0, lasting_until(functions, model, self.problem.tol))

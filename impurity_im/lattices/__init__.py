@@ -1,0 +1,1 @@
+"""What the user describes about a crystal, and its sums over the Brillouin zone."""

@@ -1,0 +1,29 @@
+"""The Hilbert transform of a table, exact on the real axis too."""
+
+import numpy as np
+
+from ..core.checks import Array
+
+_CHUNK = 2**16  # entries of a matrix that stays in the cache
+
+
+def hilbert(x: Array, y: Array, z: Array) -> Array:
+    """∫ y(x) / (z − x) dx for Im z > 0, where y (points, ...) is linear between the points."""
+    wide = (np.diff(x) > 0) & (y[1:].any(axis=_inner(y)) | y[:-1].any(axis=_inner(y)))
+    middle, half = (x[1:] + x[:-1])[wide] / 2, np.diff(x)[wide] / 2
+    mean, rise = (y[1:] + y[:-1])[wide] + 0j, np.diff(y, axis=0)[wide] + 0j
+    parts = []
+    for chunk in np.array_split(z, len(z) * len(middle) // _CHUNK + 1):
+        offset = chunk[:, None] - middle
+        u = half / offset
+        square = u * u
+        odd = square * (1 / 3 + square * (1 / 5 + square / 7))  # atanh(u) / u − 1
+        i, j = np.nonzero(abs(offset.real) + offset.imag < 30 * half)
+        near = offset[i, j]
+        odd[i, j] = (np.log(near + half[j]) - np.log(near - half[j])) / (2 * u[i, j]) - 1
+        parts.append(np.tensordot(u + u * odd, mean, 1) + np.tensordot(odd, rise, 1))
+    return np.concatenate(parts)
+
+
+def _inner(y: Array) -> tuple[int, ...]:
+    return tuple(range(1, y.ndim))
