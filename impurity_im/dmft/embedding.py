@@ -78,7 +78,10 @@ class Embedding:
         rows, middle = rows.copy(), np.searchsorted(mesh, 0.0)
         for row, rate in zip(rows, rates, strict=False):
             states = np.flatnonzero(np.pi * row > max(self.tol, 2e-3) * rate)
-            low, high = states[states <= middle].max(initial=0), states[states >= middle].min(initial=len(row))
+            low, high = (
+                states[states <= middle].max(initial=0),
+                states[states >= middle].min(initial=len(row)),
+            )
             row[low + 1 : high] = 0
         return rows
 

@@ -70,7 +70,9 @@ class HeatedAtom:
                 (energies[number == k], energies[number == k + 1]) for k in range(number.max())
             )
         ]
-        return float(abs(np.array(steps) - mu).max() + np.ptp(steps) / 2 + 4 * self.site.medium.reach)
+        return float(
+            abs(np.array(steps) - mu).max() + np.ptp(steps) / 2 + 4 * self.site.medium.reach
+        )
 
     def metal(self, mu: float, polarised: bool) -> Local:
         """A Fermi liquid, whose Σ has the atom's weight, so that the bath reaches its transitions."""

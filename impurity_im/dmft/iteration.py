@@ -74,7 +74,9 @@ class Iteration:
             local, shift = self.atom.metal(mu, bool(self.order)), 0.0
             if self.filling is not None and self.beta:
                 shift = self.embedding(local, mu, tol).shift_for(self.filling)
-        return Point(*self.embedding(local, mu, tol).spectral_density(self.given, shift), mu + shift)
+        return Point(
+            *self.embedding(local, mu, tol).spectral_density(self.given, shift), mu + shift
+        )
 
     def solve(self, point: Point, tol: float, is_trial: bool) -> GreensFunction:
         site = self.site
@@ -98,7 +100,9 @@ class Iteration:
         rigid, shift, rise = 0.0, 0.0, 0.0
 
         def local(z: Array) -> Array:
-            return greens.levels + greens.self_energy(z + rigid) - rigid * np.eye(len(greens.levels))
+            return (
+                greens.levels + greens.self_energy(z + rigid) - rigid * np.eye(len(greens.levels))
+            )
 
         embedding = self.embedding(local, point.mu, tol)
         if self.filling is not None and self.beta:
@@ -124,7 +128,11 @@ class Iteration:
             image = Point(omega, embedding.with_hard_gap(omega, new), image.mu)
         at_fermi_level = np.pi * new[:, np.searchsorted(omega, 0.0)]
         is_gapped = at_fermi_level < 0.1 * np.sqrt(medium.variances)
-        if not is_gapped.all() or np.pi * old[:, np.searchsorted(omega, 0.0)].max() > 0.05 * medium.reach or len(omega) > 4000:
+        if (
+            not is_gapped.all()
+            or np.pi * old[:, np.searchsorted(omega, 0.0)].max() > 0.05 * medium.reach
+            or len(omega) > 4000
+        ):
             return image
         z = np.r_[omega + 1e-7j * medium.reach, 3j * embedding.end]
         zeta = np.einsum("wii->iw", embedding.zeta(z))
@@ -132,7 +140,9 @@ class Iteration:
             local, variance = z - zeta[a], medium.variances[a]
             if (weight := -local[-1].imag * z[-1].imag) > variance:
                 sigma = local[:-1] - local[-1].real
-                new[a] = with_response(omega, old[a], new[a], zeta[a, :-1] + shift, sigma, weight, variance)
+                new[a] = with_response(
+                    omega, old[a], new[a], zeta[a, :-1] + shift, sigma, weight, variance
+                )
         rows = self.site.allowed(embedding.with_hard_gap(omega, new))
         return Point(omega, rows, image.mu)
 

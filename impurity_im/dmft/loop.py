@@ -62,7 +62,10 @@ def run(
     """
     moment = _checked_model(lattice, channel, filling)
     mu, tol = checks.finite(mu, "mu"), checks.fraction(tol, "tol")
-    beta, max_iterations = checks.zero_to_inf(beta, "beta"), checks.count(max_iterations, "max_iterations")
+    beta, max_iterations = (
+        checks.zero_to_inf(beta, "beta"),
+        checks.count(max_iterations, "max_iterations"),
+    )
     start, order = checked_start(start, moment.flavours), checked_order(order, "order")
     if (mixing := checks.positive(mixing, "mixing")) > 1:
         raise InputError(f"mixing = {mixing}, but it must be above 0 and at most 1.")
@@ -74,13 +77,17 @@ def run(
     site = Site.of(lattice, moment, order)
     atom = HeatedAtom(site, beta)
     problem = Iteration(site, atom, beta, filling, order, given, options | {"comm": team})
-    model = describe({"channel": channel, "beta": beta, "mu": mu, "filling": filling, "omega": given})
+    model = describe(
+        {"channel": channel, "beta": beta, "mu": mu, "filling": filling, "omega": given}
+    )
     model |= {"lattice": identity_of(lattice)} | ({"order": order} if order else {})
     if not isinstance(start, str) or start != "metal":
         model["start"] = start if isinstance(start, str) else start.spectral_density.sum(axis=0)
     state = team.on_first(
-        lambda: resumed(checkpoint, model)
-        or State.first(model, first_point(problem, start, mu, solver_tol([], tol)))
+        lambda: (
+            resumed(checkpoint, model)
+            or State.first(model, first_point(problem, start, mu, solver_tol([], tol)))
+        )
     )
     show = (progress if callable(progress) else say) if progress and team.rank == 0 else None
     point, greens, changes = _iterate(
@@ -135,7 +142,11 @@ def _iterate(
         greens = problem.solve(point, accuracy, trial)
         state = team.on_first(lambda: following(problem, state, greens, accuracy, mixing))  # noqa: B023
         changes = state.changes
-        is_final = greens.error <= tol or accuracy == tol if greens.error is not None else accuracy == tol and not trial
+        is_final = (
+            greens.error <= tol or accuracy == tol
+            if greens.error is not None
+            else accuracy == tol and not trial
+        )
         if show is not None:
             show(
                 f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, "

@@ -37,7 +37,9 @@ class Site:
     def of(cls, lattice: Lattice, moment: Lindbladian, order: str | None) -> "Site":
         flavours = moment.flavours
         if order and flavours % 2:
-            raise InputError(f'order = "{order}" needs two spins, but there are {flavours} flavours.')
+            raise InputError(
+                f'order = "{order}" needs two spins, but there are {flavours} flavours.'
+            )
         if order == "neel" and not _has_equal_spins(moment):
             raise InputError(
                 'With order = "neel", the other sublattice is this one with the spins exchanged, '
@@ -78,7 +80,10 @@ class Site:
         return np.vstack([np.einsum("wii->iw", density).real, beside.real, beside.imag])
 
     def matrices(self, rows: Array) -> Array:
-        density, (a, b) = rows[: self.flavours].T[:, None] * np.eye(self.flavours) + 0j, self.pairs.T
+        density, (a, b) = (
+            rows[: self.flavours].T[:, None] * np.eye(self.flavours) + 0j,
+            self.pairs.T,
+        )
         real, imaginary = np.split(rows[self.flavours :].T, 2, axis=1)
         density[:, a, b], density[:, b, a] = real + 1j * imaginary, real - 1j * imaginary
         return density

@@ -50,9 +50,17 @@ def bands(
     zeta, ups = _zeta(greens, omega, crystal.reach), np.arange(0, flavours, 2)
     cell: Hoppings = crystal.cell
     # Spin up at k is half on each sublattice, so the doubled zone is unfolded.
-    probes = np.tile(np.eye(flavours)[ups], 1 + crystal.alternates) / math.sqrt(1 + crystal.alternates)
+    probes = np.tile(np.eye(flavours)[ups], 1 + crystal.alternates) / math.sqrt(
+        1 + crystal.alternates
+    )
     own = np.concatenate(
-        [x for x in blocks_of(cell.matrices.any(0) | crystal.in_cell(zeta).any(0) | (probes.T @ probes > 0)) if probes[:, x].any()]
+        [
+            x
+            for x in blocks_of(
+                cell.matrices.any(0) | crystal.in_cell(zeta).any(0) | (probes.T @ probes > 0)
+            )
+            if probes[:, x].any()
+        ]
     )
     h, projector = cell.among(own).at(k), probes[:, own].T @ probes[:, own]
     found = [
@@ -82,7 +90,10 @@ def conductivity(
         for _, zone, part in crystal.parts(zeta):
             if (key := (id(zone), part.tobytes())) not in known:
                 known[key] = Bubble(nu, part, greens.beta, distinct).in_zone(zone, 1e-3)
-            found, noise = found + known[key][0] / (1 + crystal.alternates), max(noise, known[key][1])
+            found, noise = (
+                found + known[key][0] / (1 + crystal.alternates),
+                max(noise, known[key][1]),
+            )
     if noise > 0.05:
         message = f"The bands are so sharp that the sum over k leaves {noise:.0%} of noise in σ."
         warnings.warn(message, AccuracyWarning, stacklevel=3)
@@ -90,7 +101,11 @@ def conductivity(
     rates = np.einsum("ii->i", zeta[len(nu) // 2]).imag[is_metal]
     if len(rates) and (greens.beta == math.inf or rates.min() < 1e-8 * reach):
         found[distinct == 0] = math.inf  # the Drude peak is a δ function
-    elif len(rates) and rates.min() < error * reach and distinct.min(initial=math.inf) < 3 * rates.min():
+    elif (
+        len(rates)
+        and rates.min() < error * reach
+        and distinct.min(initial=math.inf) < 3 * rates.min()
+    ):
         warnings.warn(
             f"The scattering rate at the Fermi level, {rates.min():.1e}, is within the solver's "
             "error, so the height of the Drude peak is uncertain. Lower tol.",
@@ -116,14 +131,21 @@ def _on_bethe(bubble: Bubble, width: float, alternates: bool) -> tuple[Array, fl
     zeta, flavours = bubble.zeta, bubble.zeta.shape[1]
     if not alternates and not (zeta * (1 - np.eye(flavours))).any():
         found = 0 * bubble.omega
-        for z, count in zip(*np.unique(np.einsum("wii->iw", zeta), axis=0, return_counts=True), strict=True):
+        for z, count in zip(
+            *np.unique(np.einsum("wii->iw", zeta), axis=0, return_counts=True), strict=True
+        ):
             x = BetheLattice(width).local_greens(z) * width / 2
             found += count * bubble.within_bands(z, width * (x / 2 - x**3 / 6))
         return found, 0.0
     hop = np.eye(flavours)
     if alternates:  # the other spin on this sublattice is this spin on the other
         hop = np.kron([[0, 1], [1, 0]], np.eye(flavours // 2))
-        zeta = np.array([la.block_diag(x[::2, ::2], y[::2, ::2]) for x, y in zip(zeta, flipped(zeta), strict=True)])
+        zeta = np.array(
+            [
+                la.block_diag(x[::2, ::2], y[::2, ::2])
+                for x, y in zip(zeta, flipped(zeta), strict=True)
+            ]
+        )
 
     def sampler(points: Array) -> tuple[Array, Array]:
         angle = np.pi * points[:, 0, None, None]

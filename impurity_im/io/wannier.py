@@ -61,7 +61,9 @@ def _rows(path: PathLike) -> Iterator[Row]:
                 continue
             for field, value in zip(fields, values, strict=True):
                 if value is None or isinstance(value, complex):
-                    raise InputError(f"{path}, line {number}: {field[:40]!r} is no real number.") from None
+                    raise InputError(
+                        f"{path}, line {number}: {field[:40]!r} is no real number."
+                    ) from None
         if values and (has_begun or len(values) == 1 or number > 1):
             has_begun = True
             yield number, [complex(x or 0).real for x in values]
@@ -171,7 +173,9 @@ def _shifted(path: Path, cells: Array, matrices: Array) -> tuple[Array, Array]:
             limits.require(len(found) * size**2, 10 * limits.POINTS, f"{path} makes {{}} hops")
             found.setdefault(image, 0 * matrices[0])[at[1:]] += matrices[at] / count
     if not seen.all():
-        raise InputError(f"{path} lacks {(~seen).sum()} of the hops. Write it anew, or move it away.")
+        raise InputError(
+            f"{path} lacks {(~seen).sum()} of the hops. Write it anew, or move it away."
+        )
     cells, matrices = np.array(list(found)), np.array(list(found.values()))
     if unpaired(cells, matrices, _ROUNDING):
         warnings.warn(f"With {path}, H(k) is not Hermitian, so that part is dropped.", stacklevel=4)

@@ -38,7 +38,9 @@ class Bubble:
 
         def overlap(one: Array, other: Array) -> Array:
             a, b, F, H = (np.interp(x, self.nu, y) for y in (z, transform) for x in (one, other))
-            return ((F - H.conj()) / (b.conj() - a) - (F - H) / (b - a + 1e-300)).real / (2 * np.pi**2)
+            return ((F - H.conj()) / (b.conj() - a) - (F - H) / (b - a + 1e-300)).real / (
+                2 * np.pi**2
+            )
 
         return self._integrated(overlap)
 
@@ -96,7 +98,9 @@ class Bubble:
         spectra = -np.diff(offsets * np.log(offsets), 2).imag / (np.pi * step**2)  # over each hat
         spectra[abs(z) > 1e3 * _BINS * step] = 0
         overlaps = spectra @ np.reshape(pairs, (_BINS, _BINS)) @ spectra.T / len(energies)
-        between = RegularGridInterpolator((self.nu, self.nu), overlaps, bounds_error=False, fill_value=0)
+        between = RegularGridInterpolator(
+            (self.nu, self.nu), overlaps, bounds_error=False, fill_value=0
+        )
         return self._integrated(lambda one, other: between(np.column_stack([one, other])))
 
     def sampled(self, sampler: Sampler) -> tuple[Array, float]:
@@ -124,6 +128,8 @@ class Bubble:
                 change = abs(value - totals[k]) / 2 if before else math.inf
                 errors[k] = max(change, errors[k] / 3) if errors[k] < math.inf else 2 * change
                 totals[k] = (totals[k] + value) / 2 if before else value
-            scale = totals + 0.1 * np.median(totals) + 1e-4 * np.mean(abs(v) ** 2) / self.nu[-1] ** 2
+            scale = (
+                totals + 0.1 * np.median(totals) + 1e-4 * np.mean(abs(v) ** 2) / self.nu[-1] ** 2
+            )
             unsettled = unsettled[errors[unsettled] > 0.01 * scale[unsettled]]
         return totals, float((errors / scale).max())

@@ -56,7 +56,9 @@ def resolvents(zeta: Array, h: Array, out: Array) -> None:
             for b in range(size):
                 out[k, a, b] = zeta[a, b] - h[k, a, b]
         for p in range(size):
-            pivot = out[k, p, p].conjugate() * (1 / (out[k, p, p].real ** 2 + out[k, p, p].imag ** 2))
+            pivot = out[k, p, p].conjugate() * (
+                1 / (out[k, p, p].real ** 2 + out[k, p, p].imag ** 2)
+            )
             out[k, p, p] = 1.0
             for b in range(size):
                 out[k, p, b] *= pivot
@@ -107,7 +109,9 @@ def diagonalise(zeta: Array, h: Array, values: Array, right: Array, left: Array)
                     rest[k] += strength
                     half = (m[p, p] - m[q, q]) * 0.5
                     root = _root(half * half + m[p, q] * m[q, p])
-                    far = half + root if _square(half + root) > _square(half - root) else half - root
+                    far = (
+                        half + root if _square(half + root) > _square(half - root) else half - root
+                    )
                     x, y = m[q, p] * _inverse(far), -m[p, q] * _inverse(far)
                     norm = _inverse(1 - x * y)
                     for a in range(size):

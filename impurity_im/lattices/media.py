@@ -171,7 +171,9 @@ def medium_of(lattice: Lattice, flavours: int, alternates: bool) -> Medium:
 def without_noise(levels: Array, reach: float) -> Array:
     """Levels that are all but equal are made so, and entries that are all but 0."""
     least, own = NOISE * reach / 4, np.diag(levels).real
-    levels = levels.real * (abs(levels.real) > least) + 1j * levels.imag * (abs(levels.imag) > least)
+    levels = levels.real * (abs(levels.real) > least) + 1j * levels.imag * (
+        abs(levels.imag) > least
+    )
     for same in blocks_of(abs(own[:, None] - own) <= least):
         levels[same, same] = own[same].mean()
     return levels

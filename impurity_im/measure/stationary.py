@@ -39,7 +39,9 @@ class SteadyStateRun(Measurement[SteadyState]):
 
     def duration(self, linear_map: LinearMap) -> float:
         """A Krylov method gets much further than the time that it follows."""
-        return Measurement.duration(self, linear_map) / (1e3 if self.search.method == "krylov" else 1)
+        return Measurement.duration(self, linear_map) / (
+            1e3 if self.search.method == "krylov" else 1
+        )
 
     def run(self, linear_map: LinearMap | GibbsMap) -> Reading[SteadyState]:
         if isinstance(linear_map, GibbsMap):

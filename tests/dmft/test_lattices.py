@@ -93,7 +93,9 @@ def test_rotated_lattice_gives_the_rotated_loop():
     hops = {R: t * np.diag([1, 0.7]) for R, t in SQUARE.items()} | {(0, 0): np.diag([0.0, 0.2])}
     options = {"beta": 2.0, "tol": 2e-2, "filling": 1.5}
     plain = run(TB(hops), im.kanamori(2, 0.6, 0.1), **options)
-    turned = run(TB({R: turn @ t @ turn.T for R, t in hops.items()}), im.kanamori(2, 0.6, 0.1), **options)
+    turned = run(
+        TB({R: turn @ t @ turn.T for R, t in hops.items()}), im.kanamori(2, 0.6, 0.1), **options
+    )
     whole = np.kron(turn, np.eye(2))
     expected = whole @ plain.greens_function.matsubara(3) @ whole.T
     assert abs(expected[0, 0, 2]) > 0.03

@@ -1,4 +1,5 @@
 import contextlib
+
 """The exact checks that all builders share."""
 
 import exact

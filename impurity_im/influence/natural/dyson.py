@@ -97,7 +97,9 @@ def _weights(block: Block, z: Array, local: Array, rate: float) -> Array:
     return abs(block.greens(z, local)).max(axis=(1, 2)) ** 2 * z.imag * (1 + z.imag / decay)
 
 
-def realised(kernels: Sequence[Kernel | None], mu: float, static: Array, poles: Array, residues: Array) -> ExponentialSum:
+def realised(
+    kernels: Sequence[Kernel | None], mu: float, static: Array, poles: Array, residues: Array
+) -> ExponentialSum:
     """Dyson's equation as an eigenvalue problem, in which each pole of Σ and of Δ is a level."""
     size, one = len(static), np.eye(len(static))
     roots = np.sqrt(la.norm(residues, axis=(1, 2))) + 1e-150

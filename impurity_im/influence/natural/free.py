@@ -38,7 +38,9 @@ class FreeMap(GibbsMap):
             high = model.scales(1.0, math.inf).high
             y, weights = matsubara_rule(model.beta, 1e-7 * model.rate, 10 * high)
             delta = np.column_stack([star.hybridization(1j * y) for star in model.stars])
-            total = np.tensordot(weights, la.inv((1j * y[:, None] - delta)[:, None] * one - self._levels), 1)
+            total = np.tensordot(
+                weights, la.inv((1j * y[:, None] - delta)[:, None] * one - self._levels), 1
+            )
             held += total + total.conj().T
         fillings, orbitals = la.eigh(held)
         weights = np.where(filled_flavours(model.flavours), fillings, 1 - fillings).prod(axis=1)

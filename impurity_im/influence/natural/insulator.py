@@ -259,7 +259,9 @@ class _Search:
             if member not in held:
                 is_doubtful = excess < self.gap  # a bound state of another charge
             else:  # a second state in the sector, or a moment that is screened
-                is_doubtful = (levels[1:2] - levels[0] < 2 * self.window + 0.1 * self.model.rate).any()
+                is_doubtful = (
+                    levels[1:2] - levels[0] < 2 * self.window + 0.1 * self.model.rate
+                ).any()
                 is_doubtful |= abs(charge - sum(member.pattern)) > 0.5
             if is_doubtful:
                 return None

@@ -87,7 +87,10 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
     cut, expected = (fixed_cut, tol) if fixed_cut else (_FIRST_CUT, max(tol, 0.01))
     group = model.group.salts.tolist(), model.group.flips
     layout = engine.layout, model.kinds.tolist(), model.lattice, group
-    earlier, start = problem.experience.natural, Start(layout, engine.guess.fillings[: isinstance(engine, Engine) * model.flavours])
+    earlier, start = (
+        problem.experience.natural,
+        Start(layout, engine.guess.fillings[: isinstance(engine, Engine) * model.flavours]),
+    )
     if earlier and earlier.layout == layout and earlier.kept and not fixed_cut:
         cut, expected = earlier.cut_for(tol), tol
         start.error = earlier.error and earlier.error * math.sqrt(cut / earlier.kept[-1].cut)

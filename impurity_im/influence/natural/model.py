@@ -60,7 +60,9 @@ class Model:
         """With only the symmetries that keep this pattern of filled flavours."""
         labels = [2 * id(kernel) + bit for kernel, bit in zip(self.kernels, pattern, strict=True)]
         moment = Lindbladian(self.hamiltonian)
-        return attrs.evolve(self, group=group_of(moment, labels), images=equivalences(moment, labels))
+        return attrs.evolve(
+            self, group=group_of(moment, labels), images=equivalences(moment, labels)
+        )
 
     @property
     def flavours(self) -> int:
