@@ -10,6 +10,7 @@ from . import dmft
 from . import extend as extend
 from .baths.base import Bath
 from .baths.models import DiscreteBath, FlatBath, LorentzianBath, SemicircularBath, TabulatedBath
+from .baths.superconductor import SuperconductingBath
 from .channels.base import HamiltonianChannel, ImpurityChannel, LindbladChannel
 from .channels.models import anderson, kanamori
 from .channels.operators import Operator, c, c_dag, n
@@ -22,6 +23,8 @@ from .influence.builder import Influence, InfluenceBuilder
 from .influence.mps.builders import FiniteMPSBuilder, ITEBDBuilder
 from .influence.natural.builder import NaturalBuilder
 from .io.hybridization import read_hybridization
+from .measure.conductance import Conductance
+from .measure.correlator import Correlator
 from .measure.greens import GreensFunction
 from .measure.quench import Quench
 from .measure.relaxation import Relaxation
@@ -35,7 +38,9 @@ __all__ = [
     "AccuracyWarning",
     "BalancedBuilder",
     "Bath",
+    "Conductance",
     "ConvergenceError",
+    "Correlator",
     "CupyPropagator",
     "DMFTResult",
     "DMFTSolver",
@@ -61,6 +66,7 @@ __all__ = [
     "SemicircularBath",
     "Solver",
     "SteadyState",
+    "SuperconductingBath",
     "TabulatedBath",
     "__version__",
     "anderson",

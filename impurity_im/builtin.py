@@ -1,6 +1,7 @@
 """The built-in parts, registered through an entry point as any plugin's are."""
 
 from .baths.models import DiscreteBath, FlatBath, LorentzianBath, SemicircularBath, TabulatedBath
+from .baths.superconductor import SuperconductingBath
 from .channels.base import HamiltonianChannel, LindbladChannel
 from .channels.models import AndersonChannel, KanamoriChannel
 from .influence.balanced.builder import BalancedBuilder
@@ -21,6 +22,7 @@ def impurity_im_baths() -> dict[str, type]:
         "lorentzian": LorentzianBath,
         "tabulated": TabulatedBath,
         "discrete": DiscreteBath,
+        "superconducting": SuperconductingBath,
     }
 
 

@@ -9,9 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array, by
 from ..core.errors import InputError
+from .matrices import positive, strength
+
+_NOISE = 1e-4  # of a matrix J from a formula
+_CHUNK = 2**16
 
 
 def fermi(omega: Array, beta: float, mu: float) -> Array:
@@ -32,7 +36,30 @@ class Bath(abc.ABC):
 
     @abc.abstractmethod
     def spectral_density(self, omega: Array) -> Array:
-        """J(ω) = Σ_k |v_k|² δ(ω − ε_k) = −Im Δ(ω + i0) / π, on an array of frequencies."""
+        """J(ω) = Σ_k |v_k|² δ(ω − ε_k) = −Im Δ(ω + i0) / π, on an array of frequencies.
+
+        A bath that n flavours share gives J_ab = Σ_k v_ak v*_bk δ(ω − ε_k), as (points, n, n).
+        """
+
+    def coupled_to(self, v: ArrayLike) -> "Bath":
+        """This bath, shared by flavours with the amplitudes `v`: J_ab = v_a v*_b J."""
+        amplitudes = checks.vector(v, "v")
+        if not 0 < len(amplitudes) <= limits.FLAVOURS:
+            raise InputError(f"v has {len(amplitudes)} entries, but it needs one for each flavour.")
+        leads = [lead._coupled(amplitudes) for lead in self.leads]
+        return sum(leads[1:], leads[0])
+
+    def _coupled(self, amplitudes: Array) -> "Bath":
+        if (size := self._size()) > 1:
+            raise InputError(f"This bath is for {size} flavours, but coupled_to needs one for one.")
+        return self._projected(amplitudes[:, None], 0.0, False)
+
+    def _projected(self, matrix: Array, origin: float, is_mirrored: bool) -> "Bath":
+        mu = (self.mu - origin) * (-1 if is_mirrored else 1) + 0.0
+        return Projected(self, matrix, origin, is_mirrored, beta=self.beta or 0.0, mu=mu)
+
+    def _size(self) -> int:
+        return int(np.r_[_called(self, self.mu + np.array([-0.7, 0.3, 1.1])).shape, 1][1])
 
     def features(self) -> ArrayLike | None:
         """Frequencies that mark every peak and edge of J, or None to have them searched for.
@@ -74,6 +101,15 @@ class Leads(Bath):
         for name in ("beta", "mu"):
             values = {getattr(lead, name) for lead in self.parts}
             object.__setattr__(self, name, values.pop() if len(values) == 1 else math.nan)
+        last, first = self.parts[-1], self.parts[0]
+        if not any(map(is_paired, self.parts)) and last._size() != first._size():
+            raise InputError(
+                f"A bath for {first._size()} flavour(s) is added to one for {last._size()}, but "
+                "leads must have one size. Give each its amplitudes with coupled_to."
+            )
+
+    def _size(self) -> int:
+        return max(lead._size() for lead in self.parts)
 
     @property
     def leads(self) -> tuple[Bath, ...]:
@@ -81,6 +117,55 @@ class Leads(Bath):
 
     def spectral_density(self, omega: Array) -> Array:
         return np.sum([lead.spectral_density(omega) for lead in self.parts], axis=0)
+
+
+@attrs.frozen(eq=False)
+class Projected(Bath):
+    """One lead, seen through other modes: matrix J(origin + ω) matrix†.
+
+    A mirrored one has its particles and holes exchanged, and J(origin − ω)* in place of J.
+    """
+
+    source: Bath
+    matrix: Array
+    origin: float
+    is_mirrored: bool
+
+    def _own(self, omega: Array) -> Array:
+        return self.origin + np.asarray(omega, float) * (-1 if self.is_mirrored else 1)
+
+    def spectral_density(self, omega: Array) -> Array:
+        density = _called(self.source, self._own(omega))
+        if density.ndim == 1:
+            density = checked_density(self.source, self._own(omega))[:, None, None]
+        pairs = np.einsum("ab,dc->bcad", self.matrix, self.matrix.conj())
+        found = np.tensordot(density.conj() if self.is_mirrored else density, pairs, 2)
+        return found if len(self.matrix) > 1 else np.maximum(found[:, 0, 0].real, 0)
+
+    def _size(self) -> int:
+        return len(self.matrix)
+
+    def _filling(self, omega: Array) -> Array:
+        filling = self.source._filling(self._own(omega))
+        return 1 - filling if self.is_mirrored else filling
+
+    def _fermi_parameters(self) -> tuple[float, float]:
+        beta = self.source._fermi_parameters()[0]
+        return beta, beta if math.isnan(beta) else self.mu
+
+
+def projected(lead: Bath, matrix: Array, origin: float = 0.0, is_mirrored: bool = False) -> Bath:
+    return lead._projected(matrix, origin, is_mirrored)
+
+
+def bath_size(bath: Bath) -> int:
+    """The number of flavours that share it."""
+    return bath._size()
+
+
+def is_paired(lead: Any) -> bool:
+    """Whether it is a superconductor."""
+    return hasattr(lead, "in_nambu_space")
 
 
 def filling_of(bath: Bath, omega: Array) -> Array:
@@ -110,8 +195,7 @@ def _same_value(one: Any, other: Any) -> bool:
     return one is other
 
 
-def checked_density(bath: Bath, omega: Array) -> Array:
-    """J from code that a user wrote, refused unless it is real, finite and not negative."""
+def _called(bath: Bath, omega: Array) -> Array:
     name = f"{type(bath).__name__}.spectral_density"
     with np.errstate(all="ignore"):
         try:
@@ -123,11 +207,32 @@ def checked_density(bath: Bath, omega: Array) -> Array:
                 f"{name} failed on an array of frequencies: {error}. "
                 "Write it with NumPy functions, such as np.where."
             ) from error
-    if density.shape != omega.shape or density.dtype.kind not in "biufc":
+    shapes = omega.shape, (*omega.shape, *density.shape[-1:] * 2)
+    if density.shape not in shapes or density.dtype.kind not in "biufc" or 0 in density.shape[1:]:
         raise InputError(
             f"{name} gave shape {density.shape} for {len(omega)} frequencies, "
-            "but it must give one number for each."
+            "but it must give one number for each, or one square matrix."
         )
+    if density.shape == omega.shape or density.shape[-1] == 1:
+        return density.reshape(omega.shape)
+    for at in np.argwhere(~np.isfinite(density))[:1, 0]:
+        raise InputError(f"{name} gave a J that is not finite at ω = {omega[at]:.6g}.")
+    return density * 1.0
+
+
+def scalar_density(bath: Bath, omega: Array) -> Array:
+    """J, or the strength of a matrix."""
+    if bath._size() == 1:
+        return checked_density(bath, omega)
+    chunks = np.array_split(omega, len(omega) // _CHUNK + 1)
+    return np.concatenate([strength(_called(bath, x)) for x in chunks])
+
+
+def checked_density(bath: Bath, omega: Array) -> Array:
+    """J from code that a user wrote, refused unless it is finite, Hermitian and not negative."""
+    name, density = f"{type(bath).__name__}.spectral_density", _called(bath, omega)
+    if density.ndim > omega.ndim:
+        return positive(density, _NOISE, lambda at: f"{name} at ω = {omega[at]:.6g}")[0]
     floor = -1e-12 * abs(density[np.isfinite(density)]).max(initial=0)
     bad = ~np.isfinite(density) | (density.real < floor) | (density.imag != 0)
     if bad.any():

@@ -7,11 +7,13 @@ import numpy as np
 import scipy.linalg as la
 
 from ..core.checks import Array
+from ..core.errors import InputError
 from ..core.storage import Record
 from ..numerics.panels import ORDER, resolve
 from ..numerics.rational import aaa
-from .base import Bath, checked_density, fermi_parameters, filling_of
-from .models import DiscreteBath
+from .base import Bath, bath_size, checked_density, fermi_parameters, filling_of, is_paired
+from .matrices import as_matrices, from_real_parts, real_parts, strength
+from .models import DiscreteBath, discrete_levels
 from .survey import Survey, survey
 
 _MAX_POLES = 160
@@ -27,6 +29,8 @@ class Kernel(Record):
     that the bath can give to a level, and `error` is the fit's largest error in
     (η / rate)² Δ(ω + iη) / rate, for η up to `rate`. So the error in time is about
     `error` × rate² × (1 + rate t). `beta` and `mu` are NaN for a lead with no Fermi function.
+
+    A shared bath has `matrices` (poles, 2, n, n), and its `residues` are the mean flavour's.
     """
 
     stored_as = "kernel"
@@ -37,6 +41,17 @@ class Kernel(Record):
     mu: Array
     rate: float
     error: float
+    matrices: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of flavours that share it."""
+        return 1 if self.matrices is None else int(self.matrices.shape[-1])
+
+    @property
+    def blocks(self) -> Array:
+        """The residues as matrices, for any size."""
+        return self.residues[..., None, None] if self.matrices is None else self.matrices
 
     @property
     def leads(self) -> int:
@@ -79,38 +94,71 @@ class Kernel(Record):
         size = np.sqrt(la.norm(self.residues, axis=1))
         return -1j * self.poles, self.residues / size[:, None], size.astype(complex)
 
+    def factors(self) -> tuple[Array, Array, Array]:
+        """The same for any size: each state's pole, B (states, 2 × size) and C (size, states)."""
+        if self.matrices is None:
+            _, B, C = self.state_space()
+            return np.arange(len(B)), B, C[None]
+        u, s, vh = np.linalg.svd(np.concatenate(self.matrices.swapaxes(0, 1), axis=2), False)
+        pole, k = np.nonzero(s > 1e-9 * s[:, :1])
+        root = np.sqrt(s[pole, k])[:, None]
+        return pole, root * vh[pole, k], (root * u[pole, :, k]).T
+
+    def of_lead(self, lead: int) -> "Kernel":
+        own, one = self.lead == lead, slice(lead, lead + 1)
+        matrices = None if self.matrices is None else self.matrices[own]
+        parts = (
+            self.poles[own],
+            self.residues[own],
+            0 * self.lead[own],
+            self.beta[one],
+            self.mu[one],
+        )
+        return Kernel(*parts, self.rate, self.error, matrices)
+
+    def matrix(self, z: Array) -> Array:
+        """Δ(z), as (points, size, size)."""
+        return np.tensordot(1 / (z[:, None] - self.poles), self.blocks.sum(axis=1), 1)
+
 
 def fit_kernel(bath: Bath, tolerance: float) -> Kernel:
     """The kernel of `bath`, with an `error` of at most `tolerance` where a fit can reach it."""
-    poles, residues, rates, errors = zip(*(_fit(x, tolerance) for x in bath.leads), strict=True)
+    if any(map(is_paired, bath.leads)):
+        raise InputError(
+            "A superconductor has no influence of its own, since its modes depend on the other "
+            "leads. Pass the bath itself to the solver."
+        )
+    poles, parts, rates, errors = zip(*(_fit(x, tolerance) for x in bath.leads), strict=True)
     beta, mu = np.array([fermi_parameters(lead) for lead in bath.leads]).T
     lead = np.repeat(np.arange(len(poles)), [len(part) for part in poles])
-    keep = np.concatenate(residues).any(axis=1)
+    blocks = np.concatenate(parts)
+    keep = blocks.any(axis=(1, 2, 3))
     return Kernel(
         np.concatenate(poles)[keep],
-        np.concatenate(residues)[keep],
+        np.einsum("kfii->kf", blocks[keep]) / blocks.shape[-1],
         lead[keep],
         beta,
         mu,
         sum(rates),
         float(np.dot(rates, errors) / (sum(rates) or 1)),
+        blocks[keep] if blocks.shape[-1] > 1 else None,
     )
 
 
 def _fit(lead: Bath, tolerance: float) -> tuple[Array, Array, float, float]:
-    """Poles, residues, rate and error of one lead."""
+    """Poles, residues as matrices, rate and error of one lead."""
     if isinstance(lead, DiscreteBath):
-        energies, level = np.unique(lead.energies, return_inverse=True)
-        weight = np.bincount(level, abs(lead.couplings) ** 2)
+        energies, weights = discrete_levels(lead)
         filling = filling_of(lead, energies)
-        residues = weight[:, None] * np.column_stack([1 - filling, filling])
-        return energies + 0j, residues + 0j, math.sqrt(weight.sum()), 0.0
-    layout = survey(lead, tolerance)
+        residues = weights[:, None] * np.column_stack([1 - filling, filling])[..., None, None]
+        return energies + 0j, residues, math.sqrt(strength(weights.sum(axis=0)[None])[0]), 0.0
+    layout, size = survey(lead, tolerance), bath_size(lead)
     if layout.rate == 0:
-        return np.zeros(0, complex), np.zeros((0, 2), complex), 0.0, 0.0
+        return np.zeros(0, complex), np.zeros((0, 2, size, size), complex), 0.0, 0.0
     samples = _Samples.of(lead, layout, tolerance)
     error, poles, residues = samples.fit(tolerance)
-    return samples.origin + layout.rate * poles, layout.rate**2 * residues, layout.rate, error
+    blocks = from_real_parts((residues @ samples.basis).reshape(len(poles), 2, size**2))
+    return samples.origin + layout.rate * poles, layout.rate**2 * blocks, layout.rate, error
 
 
 @attrs.frozen(eq=False)
@@ -119,13 +167,15 @@ class _Samples:
 
     There they are smooth, whatever jumps and noise J has. A probe at the height η sees the error
     up to the time 1 / η, and its `emphasis` lets that error grow in proportion to time. Energies
-    count from `origin`, in units of the bath's rate.
+    count from `origin`, in units of the bath's rate. The entries of a matrix are mostly
+    combinations of a few functions, with the rows of `basis` as weights.
     """
 
     origin: float
     probes: Array
     emphasis: Array
     transforms: Array
+    basis: Array
 
     @classmethod
     def of(cls, lead: Bath, layout: Survey, tolerance: float) -> "_Samples":
@@ -135,8 +185,8 @@ class _Samples:
 
         def densities(x: Array) -> Array:
             omega = origin + unit * x
-            density = checked_density(lead, omega) / unit
-            filling = filling_of(lead, omega)
+            density = real_parts(as_matrices(checked_density(lead, omega))) / unit
+            filling = filling_of(lead, omega)[:, None]
             return np.column_stack([density * (1 - filling), density * filling])
 
         def resolution(x: Array) -> Array:
@@ -158,11 +208,17 @@ class _Samples:
         x = panels.nodes
         probes = _probes(x, resolution(x), np.repeat(panels.width, ORDER) / 3)
         emphasis = np.minimum(probes.imag / resolution(probes.real), 1) ** 2
-        return cls(origin, probes, emphasis, panels.hilbert(probes))
+        transforms = panels.hilbert(probes)
+        basis = np.eye(transforms.shape[1])
+        if len(basis) > 2:
+            seen = emphasis[:, None] * transforms
+            _, sizes, basis = la.svd(np.vstack([seen.real, seen.imag]), full_matrices=False)
+            basis = basis[sizes > min(tolerance / 10, 1e-9 * sizes[0])]
+        return cls(origin, probes, emphasis, transforms @ basis.T, basis)
 
     def fit(self, tolerance: float) -> tuple[float, Array, Array]:
         """The first of AAA's fits that meets `tolerance`, or else the best."""
-        best = (math.inf, np.zeros(0, complex), np.zeros((0, 2), complex))
+        best = (math.inf, np.zeros(0, complex), self.transforms[:0])
         passed, next_check = [], 2 * tolerance
         for fit in aaa(self.probes, self.transforms, self.emphasis, _MAX_POLES):
             if fit.residual > next_check:

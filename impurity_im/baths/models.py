@@ -13,6 +13,7 @@ from ..core import checks, limits
 from ..core.checks import Array, by
 from ..core.errors import InputError
 from .base import Bath, fermi
+from .matrices import NOISE, ROUNDING, positive
 
 _BY_VALUE = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
@@ -85,16 +86,30 @@ def _column(values: Any, name: str) -> Array:
     return checks.real_vector(values, name)
 
 
+def _density(values: Any, name: str) -> Array:
+    """A column, or a square matrix for each point."""
+    array = checks.numeric_array(values, name)
+    limits.require(array.size, limits.NUMBERS, f"{name} has {{}} numbers")
+    if array.ndim < 2:
+        return _column(array, name)
+    if array.ndim != 3 or not 0 < array.shape[1] == array.shape[2] <= limits.FLAVOURS:
+        raise InputError(
+            f"{name} has shape {array.shape}, but it must be one-dimensional, or (points, n, n) "
+            "for n flavours that share the bath."
+        )
+    return array if array.shape[1] > 1 else _column(np.real_if_close(array[:, 0, 0]), name)
+
+
 @attrs.frozen
 class TabulatedBath(Bath):
-    """J linear between the points of any mesh, and zero outside.
+    """J linear between the points of any mesh, and zero outside. `density` may hold matrices.
 
     An `occupation` table on the same mesh replaces the Fermi function, and then `beta` is not
     needed. The table is kept in ascending order.
     """
 
     omega: Array = attrs.field(validator=by(_column), eq=_BY_VALUE, hash=False)
-    density: Array = attrs.field(validator=by(_column), eq=_BY_VALUE, hash=False)
+    density: Array = attrs.field(validator=by(_density), eq=_BY_VALUE, hash=False)
     occupation: Array | None = attrs.field(
         default=None, validator=by(checks.optional(_column)), eq=_BY_VALUE, hash=False
     )
@@ -121,7 +136,7 @@ class TabulatedBath(Bath):
         order = order[np.argsort(self.omega[order], kind="stable")]
         for name in ("omega", "density", "occupation"):
             if (values := getattr(self, name)) is not None:
-                object.__setattr__(self, name, checks.real_vector(values[order], name))
+                object.__setattr__(self, name, checks.numeric_array(values[order], name))
 
     def _check_column(self, name: str, most: float, rule: str) -> None:
         values = getattr(self, name)
@@ -129,6 +144,8 @@ class TabulatedBath(Bath):
             return
         if len(values) != len(self.omega):
             raise InputError(f"{name} has {len(values)} points, but omega has {len(self.omega)}.")
+        if values.ndim == 3:
+            return self._clip_noise()
         rounding = 1e-12 * abs(values).max()
         if (bad := np.flatnonzero((values < -rounding) | (values > most + rounding))).size:
             at = bad[0]
@@ -136,8 +153,27 @@ class TabulatedBath(Bath):
                 f"{name}[{at}] = {values[at]:.6g} at ω = {self.omega[at]:.6g}, but {rule}."
             )
 
+    def _clip_noise(self) -> None:
+        omega = self.omega
+        density, noise = positive(
+            self.density, NOISE, lambda k: f"density[{k}], at ω = {omega[k]:.6g}"
+        )
+        object.__setattr__(self, "density", density)
+        if noise > 10 * ROUNDING:
+            message = (
+                f"J is negative or not Hermitian by {noise:.2g} of its peak. That noise is clipped."
+            )
+            warnings.warn(message, stacklevel=5)
+
     def spectral_density(self, omega: Array) -> Array:
-        return np.maximum(self._between(omega, self.density), 0)
+        if self.density.ndim == 1:
+            return np.maximum(self._between(omega, self.density), 0)
+        columns = self.density.reshape(len(self.omega), -1).T
+        found = np.stack([self._between(omega, column) for column in columns], axis=-1)
+        return found.reshape(*np.shape(omega), *self.density.shape[1:])
+
+    def _size(self) -> int:
+        return 1 if self.density.ndim == 1 else int(self.density.shape[1])
 
     def features(self) -> Array:
         return self.omega
@@ -159,12 +195,22 @@ class TabulatedBath(Bath):
         return np.interp(omega, self.omega[part], column[part], left=0.0, right=0.0)
 
 
+def _couplings(values: Any, name: str) -> Array:
+    array = checks.numeric_array(values, name)
+    if array.ndim == 2 and 0 < array.shape[1] <= limits.FLAVOURS:
+        return array if array.shape[1] > 1 else array[:, 0]
+    return checks.vector(array, name)
+
+
 @attrs.frozen
 class DiscreteBath(Bath):
-    """Isolated levels: J(ω) = Σ_k |couplings[k]|² δ(ω − energies[k])."""
+    """Isolated levels: J(ω) = Σ_k |couplings[k]|² δ(ω − energies[k]).
+
+    For n flavours that share them, `couplings` has the shape (levels, n).
+    """
 
     energies: Array = attrs.field(validator=by(checks.real_vector), eq=_BY_VALUE, hash=False)
-    couplings: Array = attrs.field(validator=by(checks.vector), eq=_BY_VALUE, hash=False)
+    couplings: Array = attrs.field(validator=by(_couplings), eq=_BY_VALUE, hash=False)
 
     def __attrs_post_init__(self) -> None:
         if len(self.energies) != len(self.couplings):
@@ -180,4 +226,25 @@ class DiscreteBath(Bath):
 
     def spectral_density(self, omega: Array) -> Array:
         """Infinite on a level, and zero elsewhere."""
-        return np.where(np.isin(omega, self.energies[self.couplings != 0]), np.inf, 0.0)
+        energies, weights = discrete_levels(self)
+        is_level = np.tensordot(np.asarray(omega)[..., None] == energies, weights != 0, 1)
+        return np.where(is_level if self._size() > 1 else is_level[..., 0, 0], np.inf, 0.0)
+
+    def _size(self) -> int:
+        return 1 if self.couplings.ndim == 1 else int(self.couplings.shape[1])
+
+    def _projected(self, matrix: Array, origin: float, is_mirrored: bool) -> Bath:
+        sign, v = -1 if is_mirrored else 1, self.couplings.reshape(-1, self._size())
+        couplings = (v.conj() if is_mirrored else v) @ matrix.T
+        couplings *= abs(couplings) > 1e-12 * abs(v).max(initial=0) * abs(matrix).max()
+        mu = sign * (self.mu - origin) + 0.0
+        return DiscreteBath(sign * (self.energies - origin), couplings, beta=self.beta, mu=mu)
+
+
+def discrete_levels(*leads: DiscreteBath) -> tuple[Array, Array]:
+    """The distinct energies, and the matrix Σ v v† of each."""
+    energies, level = np.unique(np.concatenate([x.energies for x in leads]), return_inverse=True)
+    v = np.concatenate([x.couplings.reshape(-1, x._size()) for x in leads])
+    weights = np.zeros((len(energies), v.shape[1], v.shape[1]), complex)
+    np.add.at(weights, level, v[:, :, None] * v[:, None].conj())
+    return energies, weights

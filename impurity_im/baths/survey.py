@@ -1,6 +1,7 @@
 """Finding where a spectral density lives, and how strongly it couples."""
 
 import warnings
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..core import checks
 from ..core.checks import Array
 from ..core.errors import InputError
-from .base import Bath, checked_density
+from .base import Bath, Projected, bath_size, checked_density, scalar_density
 
 _DECADES = 12  # the search covers distances from 1e-12 to 1e12
 
@@ -33,7 +34,7 @@ def survey(bath: Bath, tolerance: float) -> Survey:
     if not len(knots):
         return Survey(knots, 0.0, 1.0, 1.0, 0.0)
     mesh = _subdivided(knots, max(2, 512 // len(knots)))
-    density, edges = checked_density(bath, mesh), _edges(mesh)
+    density, edges = scalar_density(bath, mesh), _edges(mesh)
     mass = np.r_[0, np.cumsum(density * np.diff(edges))]
     if mass[-1] == 0:
         return Survey(knots, 0.0, 1.0, 1.0, 0.0)
@@ -41,7 +42,7 @@ def survey(bath: Bath, tolerance: float) -> Survey:
     low, center, high = np.interp(np.array([0.1, 0.5, 0.9]) * mass[-1], mass, edges)
     far = (high - low) * 2.0 ** np.arange(60)
     far = far[far < max(10.0**_DECADES, 1e6 * far[0])]
-    tails = np.maximum(checked_density(bath, center - far), checked_density(bath, center + far))
+    tails = np.maximum(scalar_density(bath, center - far), scalar_density(bath, center + far))
     matters = 1e-2 * tolerance * rate
     if tails[-1] > matters:
         raise InputError(
@@ -55,8 +56,22 @@ def survey(bath: Bath, tolerance: float) -> Survey:
     return Survey(knots, float(center), float(high - low), float(reach), rate)
 
 
+def covering_mesh(leads: Sequence[Bath]) -> tuple[Array, Array]:
+    """Points that see every feature of these leads, and the widths of their cells."""
+    knots = np.unique(np.concatenate([np.zeros(0), *map(_knots, leads)]))
+    if len(knots) < 2:
+        return np.zeros(0), np.zeros(0)
+    tails = np.ptp(knots) * 2.0 ** np.arange(-3, 20)
+    mesh = _subdivided(
+        np.r_[knots[0] - tails[::-1], knots, knots[-1] + tails], max(1, 512 // len(knots))
+    )
+    return mesh, np.minimum(np.diff(_edges(mesh)), np.ptp(knots))
+
+
 def _knots(bath: Bath) -> Array:
     """The bath's own features, unless a scan shows that they leave weight out."""
+    if isinstance(bath, Projected):
+        return np.sort((_knots(bath.source) - bath.origin) * (-1 if bath.is_mirrored else 1))
     marked = bath.features()
     knots = np.unique(checks.real_vector([] if marked is None else marked, "features"))
     if len(knots) < 2:
@@ -65,6 +80,8 @@ def _knots(bath: Bath) -> Array:
         both = np.union1d(knots, _search(bath, 14))
         if len(both) > len(knots) and _strength(bath, both) > 1.1 * _strength(bath, knots):
             knots = np.union1d(knots, _search(bath))
+    if len(knots) > 1 and bath_size(bath) > 1:
+        checked_density(bath, _subdivided(knots, max(2, 512 // len(knots))))
     if not len(knots):
         warnings.warn(
             f"{type(bath).__name__}.spectral_density is 0 wherever it was tried, so this bath does "
@@ -77,7 +94,7 @@ def _knots(bath: Bath) -> Array:
 def _strength(bath: Bath, knots: Array) -> float:
     """∫ J dω."""
     mesh = _subdivided(knots, max(2, 512 // len(knots)))
-    return float(checked_density(bath, mesh) @ np.diff(_edges(mesh)))
+    return float(scalar_density(bath, mesh) @ np.diff(_edges(mesh)))
 
 
 def _rate(edges: Array, mass: Array) -> float:
@@ -106,7 +123,7 @@ def _search(bath: Bath, bits: int = 20) -> Array:
     found = []
     for origin in {0.0, bath.mu}:
         for mesh in (origin - distance[::-1], origin + distance):
-            density = checked_density(bath, mesh)
+            density = scalar_density(bath, mesh)
             keep = np.zeros(len(mesh), bool)
             floor = 1e-9 * density.max()
             for stride in 2 ** np.arange(bits - 5):

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import expm_multiply
 
 from ..core.checks import Array
-from .operators import CREATE, Operator, c, c_dag, size_of, sparse_matrix, terms_of
+from .operators import Operator, c, c_dag, size_of, sparse_matrix, terms_of
 
 
 def quadratic(matrix: Array) -> Operator:
@@ -18,22 +18,16 @@ def quadratic(matrix: Array) -> Operator:
     return sum(terms, 0 * c(len(matrix) - 1))
 
 
-def rotated(operator: Operator, unitary: Array, noise: float = 1e-11) -> Operator:
-    """In the modes d'. Terms below `noise` are dropped, so that symmetries stay exact."""
-    zero = 0 * c(len(unitary) - 1)
-    modes = [sum((x * c(b) for b, x in enumerate(row) if abs(x) > 1e-14), zero) for row in unitary]
-    total = zero
-    for word, value in terms_of(operator).items():
-        factors = (modes[a].dagger() if kind == CREATE else modes[a] for kind, a in word)
-        total += math.prod(factors, start=zero + value)
+def without_noise(operator: Operator, noise: float) -> Operator:
+    """Terms below `noise` are dropped and the others rounded, so that symmetries stay exact."""
     if not (size := size_of(operator)):
         return operator
     digits, terms = 11 - math.floor(math.log10(size)), {}
-    for word, value in terms_of(total).items():
+    for word, value in terms_of(operator).items():
         parts = (round(x, digits) * (abs(x) > noise * size) for x in (value.real, value.imag))
         if cleaned := complex(*parts):
             terms[word] = cleaned
-    return Operator(terms, len(unitary))
+    return Operator(terms, operator.flavours)
 
 
 def unrotated(density_matrix: Array, unitary: Array) -> Array:

@@ -1,5 +1,8 @@
 """A job file as plain data, and its sweep."""
 
+import itertools
+import keyword
+import math
 import re
 import tomllib
 from collections.abc import Iterator
@@ -7,7 +10,8 @@ from typing import Any
 
 from ..core import checks, limits
 from ..core.errors import InputError
-from .tables import as_table, mesh_from
+from .expressions import RESERVED, Text
+from .tables import as_table, mesh_from, numbers_in
 
 _SPACES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u200b": "", "\u3000": " "})
 _MARKS = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-"})
@@ -67,12 +71,18 @@ def swept(table: Any) -> dict[str, list[Any]]:
             limits.require(len(value), limits.SWEEP_POINTS, f"[sweep] {key} has {{}} values")
             yield prefix + key, value
 
-    parameters = dict(leaves(as_table(table, "sweep"), ""))
+    table = as_table(table, "sweep")
+    is_grid = checks.flag(table.pop("grid", False), "[sweep] grid")
+    parameters = dict(leaves(table, ""))
     lengths = {key: len(values) for key, values in parameters.items()}
+    if is_grid and (count := math.prod(lengths.values())) and parameters:
+        limits.require(min(count, 10**18), limits.SWEEP_POINTS, "[sweep] has a grid of {} points")
+        columns = zip(*itertools.product(*parameters.values()), strict=True)
+        return dict(zip(parameters, map(list, columns), strict=True))
     if len(set(lengths.values())) != 1 or not min(lengths.values()):
         raise InputError(
             f"[sweep] has the lengths {lengths}, but it needs keys such as channel.U = [1, 2, 3], "
-            "all with the same number of values."
+            "all with the same number of values. For every combination, add grid = true."
         )
     return parameters
 
@@ -100,6 +110,7 @@ def at_point(document: dict[str, Any], parameters: dict[str, list[Any]], k: int)
         *tables, last = key.split(".")
         node: Any = document
         document.setdefault("solver", {})
+        document.setdefault("parameters", {})
         for name in tables:
             choices = {str(i): x for i, x in enumerate(node)} if isinstance(node, list) else node
             if not isinstance(choices.get(name), dict | list):
@@ -110,3 +121,34 @@ def at_point(document: dict[str, Any], parameters: dict[str, list[Any]], k: int)
                 raise InputError(f"[sweep] {key} must name a key of a table, such as channel.U.")
             table[last] = values[k]
     return document
+
+
+def with_parameters(document: dict[str, Any]) -> dict[str, Any]:
+    """Each text gets the values of [parameters]. One of those may use the ones above it."""
+    values: dict[str, Any] = {}
+
+    def marked(value: Any) -> Any:
+        if isinstance(value, str):
+            (text := Text(value)).values = values
+            return text
+        if isinstance(value, dict):
+            return {key: marked(item) for key, item in value.items()}
+        if isinstance(value, list) and any(isinstance(x, str | list | dict) for x in value):
+            return list(map(marked, value))
+        return value
+
+    table = as_table(document.get("parameters", {}), "parameters")
+    limits.require(len(table), limits.LEVELS, "[parameters] has {} names")
+    for name, value in table.items():
+        if name in RESERVED or keyword.iskeyword(name) or not name.isidentifier():
+            raise InputError(
+                f"[parameters] {checks.shown(name)} cannot be a name in a formula. Take a word "
+                f"other than {', '.join(RESERVED)}."
+            )
+        value = numbers_in(marked(value), f"[parameters] {name}")
+        if type(value) not in (int, float, complex) or value != value:
+            raise InputError(
+                f"[parameters] {name} = {checks.shown(value)}, but it must be a number."
+            )
+        values[name] = value
+    return marked(document) if values else document

@@ -2,11 +2,12 @@
 
 import ast
 import cmath
+import contextlib
 import functools
 import math
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -39,6 +40,19 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
 }
 
 
+RESERVED = ("t", "pi", "inf", *_FUNCTIONS)
+
+
+class Text(str):
+    """A job's text, with the `values` of the job's parameters, which a formula may name."""
+
+    values: Mapping[str, complex]
+
+
+def _values_in(text: str) -> tuple[tuple[str, complex], ...]:
+    return tuple(getattr(text, "values", {}).items())
+
+
 def parse_operator(text: Any, name: str) -> Operator | Callable[[float], Operator]:
     """An operator, or a function of time if the text holds `t`."""
     if not isinstance(text, str) or len(text) > limits.FORMULA_LENGTH:
@@ -46,11 +60,26 @@ def parse_operator(text: Any, name: str) -> Operator | Callable[[float], Operato
             f"{name} must be text of up to {limits.FORMULA_LENGTH} characters, such as "
             '"2*n(0)*n(1)".'
         )
-    return _parsed(text, name)
+    return _parsed(str(text), name, _values_in(text))
+
+
+def parse_number(text: str, name: str) -> complex:
+    """A number that was written in quotes, or a formula for one. It is real where it can be."""
+    with contextlib.suppress(ValueError):
+        return float(text)
+    if text.strip() in (values := getattr(text, "values", {})):
+        return values[text.strip()]  # which may be inf
+    found = parse_operator(text, name)
+    if not isinstance(found, Operator) or found.flavours:
+        raise InputError(f"{name} = {checks.shown(text)}, but it must be a number, with no t.")
+    value = terms_of(found).get((), 0j)
+    return value if value.imag else value.real
 
 
 @functools.lru_cache(maxsize=256)
-def _parsed(text: str, name: str) -> Operator | Callable[[float], Operator]:
+def _parsed(
+    text: str, name: str, values: tuple[tuple[str, complex], ...]
+) -> Operator | Callable[[float], Operator]:
     quoted = repr(text if len(text) < 200 else text[:200] + "…")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -61,7 +90,10 @@ def _parsed(text: str, name: str) -> Operator | Callable[[float], Operator]:
     is_driven = any(isinstance(node, ast.Name) and node.id == "t" for node in ast.walk(tree))
 
     def at(time: float) -> Operator:
-        walk = _Walk(time, limits.DRIVEN_FACTORS if is_driven else limits.FORMULA_FACTORS)
+        walk = _Walk(
+            dict(values) | {"t": float(time), "pi": math.pi},
+            limits.DRIVEN_FACTORS if is_driven else limits.FORMULA_FACTORS,
+        )
         try:
             return as_operator(walk.value(tree), "The result")
         except (ArithmeticError, TypeError, ValueError, RecursionError) as error:
@@ -76,7 +108,7 @@ def _parsed(text: str, name: str) -> Operator | Callable[[float], Operator]:
 class _Walk:
     """One evaluation, which counts its work."""
 
-    time: float
+    names: Mapping[str, complex]
     limit: int
     factors: int = 0
 
@@ -95,9 +127,9 @@ class _Walk:
             case ast.Constant(value=int() | float() | complex() as number):
                 return number * 1.0  # a float overflows, where powers of integers run for ever
             case ast.Name(id=name):
-                if name not in ("t", "pi"):
-                    raise checks.unknown("name", name, ["t", "pi"])
-                return float(self.time) if name == "t" else math.pi
+                if name not in self.names:
+                    raise checks.unknown("name", name, self.names)
+                return self.names[name] * 1.0
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 factor = -1.0 if isinstance(sign, ast.USub) else 1.0
                 return self._combined(ast.Mult, factor, self.value(operand))

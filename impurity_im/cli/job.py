@@ -1,6 +1,8 @@
 """A job file, read and checked whole before anything is solved."""
 
 import hashlib
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,6 @@ import attrs
 import numpy as np
 
 from ..channels.base import lindbladian_at
-from ..channels.operators import sparse_matrix
 from ..core import checks, limits
 from ..core.errors import InputError
 from ..core.storage import describe
@@ -17,7 +18,7 @@ from ..io.files import read_text
 from ..runtime import memory
 from ..solver.choice import require_room
 from ..solver.solver import Solver
-from .document import at_point, parse, swept
+from .document import at_point, parse, swept, with_parameters
 from .tables import Files, as_table, baths_from, call, channel_from, component_from, lattice_from
 from .tasks import TASKS, Task
 
@@ -53,13 +54,17 @@ def read_job(path: Path) -> Job:
 
 def _job(path: Path, text: str) -> Job:
     document, files = parse(text), Files(path.parent)
-    for key in sorted(document.keys() - {"channel", "bath", "solver", "sweep", *TASKS}):
-        raise checks.unknown("table", key, ["channel", "bath", "solver", "sweep", *TASKS])
-    job = Job(path.stem, [], [], swept(document.pop("sweep")) if "sweep" in document else {}, [])
+    known = ["parameters", "channel", "bath", "solver", "sweep", *TASKS]
+    for key in sorted(document.keys() - set(known)):
+        raise checks.unknown("table", key, known)
+    sweep = swept(with_parameters(document)["sweep"]) if "sweep" in document else {}
+    document.pop("sweep", None)
+    _require_used(sweep, document)
+    job = Job(path.stem, [], [], sweep, [])
     count, numbers = max(map(len, job.parameters.values()), default=1), 0
     for k in range(count):
         own = at_point(document, job.parameters, k)
-        solver, task = _point(own, files)
+        solver, task = _point(with_parameters(own), files)
         digest = hashlib.sha256(__version__.encode())
         earlier = job.digests[-1:] if task.is_chained else []
         size = _absorb(digest, [own, earlier, describe([task, list(files.used)])])
@@ -75,6 +80,23 @@ def _job(path: Path, text: str) -> Job:
         job.tasks.append(task)
         job.digests.append(digest.hexdigest()[:24])
     return job
+
+
+def _require_used(sweep: dict[str, list[Any]], document: dict[str, Any]) -> None:
+    """A misspelt parameter would give the same result at every point."""
+
+    def texts(value: Any) -> Iterator[str]:
+        if isinstance(value, dict | list):
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from texts(item)
+        elif isinstance(value, str):
+            yield from re.findall(r"\w+", value)
+
+    for table, _, name in (key.partition(".") for key in sweep):
+        if table == "parameters" and name not in set(texts(document)):
+            raise InputError(
+                f'[sweep] parameters.{name} is in no formula. Use it in quotes, as mu = "{name}/2".'
+            )
 
 
 def _absorb(digest: Any, value: Any) -> int:
@@ -107,12 +129,13 @@ def _point(document: dict[str, Any], files: Files) -> tuple[Solver, Task]:
             raise InputError("A [dmft] job takes no [bath]: its lattice gives the bath.")
         table["lattice"] = lattice_from(table.get("lattice", {}), "dmft.lattice", files)
     channel = channel_from(document["channel"], "channel")
-    baths = baths_from(document.get("bath", []), lindbladian_at(channel, 0.0).flavours, files)
+    flavours = lindbladian_at(channel, 0.0).flavours
+    baths = baths_from(document.get("bath", []), flavours, files)
 
     def solver(
-        tol: Any = 1e-3,
-        builder: Any = None,
-        propagator: Any = "numpy",
+        tol: float = 1e-3,
+        builder: str | Any = None,
+        propagator: str | Any = "numpy",
         max_memory: Any = None,
         max_time: Any = None,
     ) -> Solver:
@@ -123,9 +146,8 @@ def _point(document: dict[str, Any], files: Files) -> tuple[Solver, Task]:
         return Solver(channel, baths, tol=tol, builder=builder, **options)
 
     task = call(TASKS[name], table, name)
-    for observable in getattr(task, "observables", {}).values():
-        sparse_matrix(observable, len(baths))  # refuses a flavour too many now, not after the run
     made = call(solver, document.get("solver", {}), "solver")
-    if len(baths) > 10:
-        require_room(len(baths), made.max_memory or memory.current_limit())
+    if flavours > 10:
+        require_room(flavours, made.max_memory or memory.current_limit())
+    task.check(made, flavours)
     return made, task

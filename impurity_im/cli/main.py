@@ -18,7 +18,9 @@ from .display import described, display
 from .folder import clear_stale, held
 from .job import read_job
 from .output import printed, reports_of, write_output
+from .overview import overview
 from .running import Failure, checkpoint_name, point_name, run_job
+from .templates import template, template_names
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -52,9 +54,11 @@ def _parser() -> argparse.ArgumentParser:
         help="use no MPI, though a launcher has started several tasks",
     )
     run.add_argument("--traceback", action="store_true", help="show where an error arose")
-    commands.add_parser(
-        "plugins", help="list the baths, channels, builders and propagators that jobs can name"
-    )
+    new = commands.add_parser("new", help="print a commented job that runs")
+    new.add_argument("task", metavar="TASK", help=", ".join(template_names()))
+    check = commands.add_parser("check", help="check a job and its files, and print its size")
+    check.add_argument("job", type=Path, metavar="JOB.toml")
+    commands.add_parser("plugins", help="list the parts that jobs can name")
     return parser
 
 
@@ -68,6 +72,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
         if options.command == "plugins":
             return _plugins()
+        if options.command == "new":
+            say(template(options.task).rstrip(), "stdout")
+            return 0
+        if options.command == "check":
+            with display(speaks=True, quiet=True):
+                say(overview(read_job(options.job)), "stdout")
+            return 0
         team = Team() if options.independent else launched_team()
         folder = options.output or Path("results", options.job.stem)
         with (

@@ -12,32 +12,25 @@ from ..core.version import __version__
 from ..dmft.export import triqs_functions
 from ..io.triqs import add_functions
 from ..measure.results import Result, Sweep
+from ..plots.figure import figure_of
+from ..plots.report import FAILED, Bands, Report, summary_of
 from .folder import SIGNATURE
 from .job import Job
-from .plot import figure_of
 from .running import Failure
-from .tasks import Report, SpectrumTask
+from .tasks import SpectrumTask
 
 
 def reports_of(job: Job, outcomes: Sequence[Result | Failure]) -> list[Report]:
-    reports = []
-    for task, outcome in zip(job.tasks, outcomes, strict=True):
-        if isinstance(outcome, Failure):
-            reports.append(Report({"failed": True}))
-        else:
-            reports.append(task.report(outcome))
-            reports[-1].numbers["error"] = np.nan if outcome.error is None else outcome.error
-    return reports
+    return [
+        FAILED if isinstance(x, Failure) else task.report(x).with_error(x.error)
+        for task, x in zip(job.tasks, outcomes, strict=True)
+    ]
 
 
-def _summary(job: Job, reports: Sequence[Report]) -> dict[str, Array]:
-    """The swept parameters and the key numbers, with one row for each point."""
-    names = dict.fromkeys(name for report in reports for name in report.numbers)
-    numbers = {
-        name: [report.numbers.get(name, 0 if name == "failed" else np.nan) for report in reports]
-        for name in sorted(names, key=lambda name: (name == "failed", name == "error"))
-    }
-    return {name: np.array(values, float) for name, values in (job.parameters | numbers).items()}
+def _band_columns(bands: Bands) -> dict[str, Array]:
+    """One row for each k and ω."""
+    k = {f"k{j + 1}": np.repeat(x, len(bands.omega)) for j, x in enumerate(bands.k.T)}
+    return k | {"ω": np.tile(bands.omega, len(bands.k)), "A": bands.values.ravel()}
 
 
 def _as_text(columns: Mapping[str, Array], digits: int = 10) -> str:
@@ -52,7 +45,7 @@ def _as_text(columns: Mapping[str, Array], digits: int = 10) -> str:
 def printed(job: Job, reports: Sequence[Report]) -> str:
     """The key numbers, for the terminal."""
     if job.parameters:
-        return _as_text(_summary(job, reports), digits=6)
+        return _as_text(summary_of(job.parameters, reports), digits=6)
 
     def shown(name: str, value: float) -> str:
         if np.isnan(value):
@@ -66,7 +59,7 @@ def write_output(
     job: Job, outcomes: Sequence[Result | Failure], reports: Sequence[Report], folder: Path
 ) -> list[str]:
     """No file replaces an earlier one until all are complete."""
-    names, summary = [], _summary(job, reports)
+    names, summary = [], summary_of(job.parameters, reports)
     with contextlib.ExitStack() as stack:
 
         def file(name: str) -> Path:
@@ -93,9 +86,15 @@ def write_output(
                 file(f"table{suffix}.txt").write_text(
                     header + numbers + _as_text(report.curves), "utf-8"
                 )
+            if report.optics:
+                file(f"optics{suffix}.txt").write_text(header + _as_text(report.optics), "utf-8")
+            if report.bands:
+                text = _as_text(_band_columns(report.bands), digits=6)
+                file(f"bands{suffix}.txt").write_text(header + text, "utf-8")
             if isinstance(task, SpectrumTask) and task.triqs and result is not None:
                 with new_hdf5(file(f"triqs{suffix}.h5")) as archive:
                     archive.attrs["job"] = header[2:-1]
-                    add_functions(archive, triqs_functions(result, task.omega))
-        figure_of(job, reports, summary).savefig(file("plot.png"), format="png", dpi=130)
+                    add_functions(archive, *triqs_functions(result, task.omega))
+        figure = figure_of(reports, job.parameters, job.name)
+        figure.savefig(file("plot.png"), format="png", dpi=130)
     return names

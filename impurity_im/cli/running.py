@@ -55,7 +55,8 @@ def run_job(job: Job, team: Team, folder: Path) -> list[Result | Failure]:
         try:
             last = earlier[-1] if earlier else None
             result = _solve(job, k, group, folder, Experience(shared.built), last)
-            job.tasks[k].report(result)
+            with warnings.catch_warnings(action="ignore"):  # they come again with the output
+                job.tasks[k].report(result)
         except Terminated:
             raise
         except Exception as error:

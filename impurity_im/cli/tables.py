@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from ..baths.base import Bath
+from ..baths.base import Bath, bath_size, is_paired
 from ..channels.base import ImpurityChannel
 from ..core import checks, limits
 from ..core.checks import Array
@@ -20,10 +20,12 @@ from ..core.errors import InputError
 from ..dmft.readers import read_dos, read_wannier90
 from ..io.hybridization import read_hybridization
 from ..lattices.base import Lattice
+from ..solver.leads import Ordered
 from ..solver.registry import lookup, registry
-from .expressions import parse_operator
+from .expressions import Text, parse_number, parse_operator
 
 T = TypeVar("T")
+_NUMERIC = {"float", "int", "complex", "ndarray"}
 
 
 def as_table(value: Any, where: str) -> dict[str, Any]:
@@ -47,22 +49,24 @@ def call(function: Callable[..., T], table: Any, where: str, *fixed: Any) -> T:
             if parameter.default is parameter.empty and name not in table:
                 raise InputError(f"The key {name!r} is missing.")
             kinds = set(re.findall(r"\w+", str(parameter.annotation)))
-            if (
-                name in table
-                and kinds & {"float", "int", "Any"}
-                and not kinds & {"str", "Operator"}
-            ):
-                table[name] = _unquoted(table[name])
+            if name in table and not kinds & {"str", "Operator"}:
+                if kinds & _NUMERIC:
+                    table[name] = numbers_in(table[name], name)
+                elif "Any" in kinds:
+                    with contextlib.suppress(InputError):  # it may be a name
+                        table[name] = numbers_in(table[name], name)
+            if isinstance(table.get(name), Text) and "Operator" not in kinds:
+                table[name] = str(table[name])
         return function(*fixed, **table)
     except InputError as error:
         raise InputError(f"[{where}] {error}") from error
 
 
-def _unquoted(value: Any) -> Any:
-    """A number that was written in quotes."""
-    with contextlib.suppress(ValueError):
-        return float(value) if isinstance(value, str) else value
-    return value
+def numbers_in(value: Any, name: str) -> Any:
+    """With each text in it worked out as a formula."""
+    if isinstance(value, list) and any(isinstance(x, str | list) for x in value):
+        return [numbers_in(x, name) for x in value]
+    return parse_number(value, name) if isinstance(value, str) else value
 
 
 def _type_of(kind: str, table: dict[str, Any], where: str) -> Any:
@@ -126,26 +130,56 @@ def _lead(table: dict[str, Any], where: str, files: Files) -> Bath:
     return call(lambda beta, mu=0.0: attrs.evolve(bath, beta=beta, mu=mu), thermal, where)
 
 
-def baths_from(value: Any, flavours: int, files: Files) -> list[Bath | None]:
+def _groups(chosen: Any, size: int, lead: Bath, flavours: int, where: str) -> list[tuple[int, ...]]:
+    """The flavours that get a copy of this lead, or the groups that do."""
+    if chosen is None and size > 1 and size != flavours and not is_paired(lead):
+        raise InputError(
+            f"[{where}] This lead is shared by {size} flavours. Say which, as in flavours = "
+            f"[{list(range(0, 2 * size, 2))}, {list(range(1, 2 * size, 2))}]."
+        )
+    listed = list(range(flavours)) if chosen is None else chosen
+    if isinstance(listed, list) and all(type(a) is int for a in listed):
+        listed = list(dict.fromkeys(listed))
+        listed = [listed[k : k + size] for k in range(0, len(listed), size)]
+    if not isinstance(listed, list) or not all(
+        isinstance(group, list)
+        and all(type(a) is int and 0 <= a < flavours for a in group)
+        and len(set(group)) == len(group) == size
+        for group in listed
+    ):
+        raise InputError(
+            f"[{where}] flavours = {chosen!r}, but it must list flavours from 0 to {flavours - 1}"
+            + (f", in groups of {size}." if size > 1 else ".")
+        )
+    return list(dict.fromkeys(map(tuple, listed)))
+
+
+def baths_from(value: Any, flavours: int, files: Files) -> Any:
     """Each table is a lead, for the `flavours` that it lists or for all."""
-    baths: list[Bath | None] = [None] * flavours
     if isinstance(value, list):
         limits.require(len(value), limits.LEVELS, "The job has {} leads")
+    leads: list[tuple[tuple[int, ...], Bath]] = []
     for k, entry in enumerate(value if isinstance(value, list) else [value]):
         where = f"bath.{k}" if isinstance(value, list) else "bath"
         table = as_table(entry, where)
-        chosen = table.pop("flavours", list(range(flavours)))
-        if not isinstance(chosen, list) or any(
-            type(a) is not int or not 0 <= a < flavours for a in chosen
-        ):
-            raise InputError(
-                f"[{where}] flavours = {chosen!r}, but it must list flavours from 0 to "
-                f"{flavours - 1}."
-            )
+        chosen, amplitudes = table.pop("flavours", None), table.pop("coupled_to", None)
         lead = _lead(table, where, files)
-        for a in set(chosen):
-            baths[a] = lead if (earlier := baths[a]) is None else earlier + lead
-    return baths
+        if amplitudes is not None:
+            name = f"[{where}] coupled_to"
+            lead = lead.coupled_to(checks.vector(numbers_in(amplitudes, name), name))
+        leads += [(own, lead) for own in _groups(chosen, bath_size(lead), lead, flavours, where)]
+    if any(len(own) > 1 for own, _ in leads):
+        return Ordered(leads)
+    own_leads = ([lead for own, lead in leads if own == (a,)] for a in range(flavours))
+    return [sum(x[1:], x[0]) if x else None for x in own_leads]
+
+
+def _cell(key: str, where: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"[(\[\s]*([+-]?\d{1,9}(\s*,\s*|\s+|(?=[)\]])|$)){1,3}[)\]\s]*", key):
+        raise InputError(
+            f'[{where}] hoppings has the key {checks.shown(key)}, but it must be a cell, as "1, 0".'
+        )
+    return tuple(map(int, re.findall(r"[+-]?\d+", key)))
 
 
 def lattice_from(value: Any, where: str, files: Files) -> Lattice:
@@ -156,10 +190,14 @@ def lattice_from(value: Any, where: str, files: Files) -> Lattice:
         reader: Any = read_wannier90 if kind in ("wannier90", "tight-binding") else read_dos
         return files.read(reader, table, where)
     table.setdefault("type", "tight-binding" if "hoppings" in table else "bethe")
+    if isinstance(hoppings := table.get("hoppings"), dict):
+        table["hoppings"] = {
+            _cell(key, where): numbers_in(x, f"{where}.hoppings") for key, x in hoppings.items()
+        }
     return call(_type_of("lattice", table, where), table, where)
 
 
-def _range(start: Any, stop: Any, points: Any) -> Array:
+def _range(start: float, stop: float, points: int) -> Array:
     if checks.count(points, "points") > limits.POINTS:
         raise InputError(f"points = {points}, but the limit is {limits.POINTS}.")
     return np.linspace(checks.finite(start, "start"), checks.finite(stop, "stop"), int(points))
@@ -167,7 +205,9 @@ def _range(start: Any, stop: Any, points: Any) -> Array:
 
 def mesh_from(value: Any, name: str) -> Array:
     """A list of numbers, or { start, stop, points }."""
-    mesh = call(_range, value, name) if isinstance(value, dict) else checks.real_vector(value, name)
+    if isinstance(value, dict):
+        value = call(_range, value, name)
+    mesh = checks.real_vector(numbers_in(value, name), name)
     limits.require(len(mesh), limits.POINTS, f"{name} has {{}} points")
     if not len(mesh):
         raise InputError(f"{name} is empty, but it needs at least one point.")

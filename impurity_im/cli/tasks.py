@@ -1,35 +1,28 @@
-"""What a job can ask for, and the numbers and curves that each task reports."""
+"""What a job can ask for."""
 
 import abc
-import math
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
-import numpy as np
 
 from .. import dmft
-from ..channels.operators import Operator, n
+from ..channels.operators import Operator, sparse_matrix
 from ..core import checks
 from ..core.checks import Array, by
 from ..core.errors import InputError
+from ..dmft.loop import checked_model
+from ..dmft.path import along
 from ..dmft.series import SHARED_OPTIONS
-from ..measure.greens import GreensFunction
-from ..measure.results import Result, StateResult
+from ..dmft.spectra import require_optics, require_path
+from ..dmft.start import checked_order, checked_start
+from ..measure.correlator import checked_even
+from ..measure.results import Result
+from ..plots.report import Report
 from ..runtime import progress
 from ..solver.solver import Solver
 from .expressions import parse_operator
-from .tables import channel_from, mesh_from
-
-
-@attrs.frozen
-class Report:
-    """`numbers` are printed. `curves` make the table, and all but the first are drawn against it.
-
-    A curve's name is its panel, and then its label in brackets.
-    """
-
-    numbers: dict[str, float]
-    curves: dict[str, Array] = attrs.field(factory=dict)
+from .tables import channel_from, mesh_from, numbers_in
 
 
 def _observable(text: Any, name: str) -> Operator:
@@ -45,27 +38,6 @@ def _observables(texts: Any, name: str) -> dict[str, Operator]:
     }
 
 
-def _state_values(state: StateResult, observables: dict[str, Operator]) -> dict[str, Any]:
-    flavours = len(state.leads)
-    values = {f"n[{a}]": state.expect(n(a)) for a in range(flavours)}
-    if flavours > 1:
-        values["n[0·1]"] = state.expect(n(0) * n(1))
-    for text, operator in observables.items():
-        value = state.expect(operator)
-        parts = (
-            {text: value}
-            if np.isrealobj(value)
-            else {f"Re:{text}": value.real, f"Im:{text}": value.imag}
-        )
-        values |= {f"observable[{label}]": part for label, part in parts.items()}
-    if state.currents is not None and state.leads.max() > 1:
-        for lead in range(state.leads.max()):
-            values[f"current[lead{lead}]"] = sum(
-                state.current(a, lead) for a in range(flavours) if state.leads[a] > lead
-            )
-    return values
-
-
 @attrs.frozen(kw_only=True)
 class Task(abc.ABC):
     @abc.abstractmethod
@@ -73,6 +45,11 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def report(self, result: Any) -> Report: ...
+
+    def check(self, solver: Solver, flavours: int) -> None:
+        """Refuse now what would otherwise be refused after the solve."""
+        for observable in getattr(self, "observables", {}).values():
+            sparse_matrix(observable, flavours)
 
     @property
     def is_chained(self) -> bool:
@@ -92,8 +69,8 @@ class SteadyStateTask(Task):
     def run(self, solver: Solver) -> Result:
         return solver.steady_state(self.method)
 
-    def report(self, result: StateResult) -> Report:
-        return Report(_state_values(result, self.observables))
+    def report(self, result: Any) -> Report:
+        return result.report(self.observables)
 
 
 def _initial(value: Any, name: str) -> Any:
@@ -109,12 +86,8 @@ class QuenchTask(Task):
     def run(self, solver: Solver) -> Result:
         return solver.quench(self.initial, self.times)
 
-    def report(self, result: StateResult) -> Report:
-        curves = _state_values(result, self.observables)
-        return Report(
-            {f"final {name}": curve[-1] for name, curve in curves.items()},
-            {"t": self.times} | curves,
-        )
+    def report(self, result: Any) -> Report:
+        return result.report(self.observables)
 
 
 @attrs.frozen(kw_only=True)
@@ -127,21 +100,7 @@ class RelaxationTask(Task):
         return solver.relaxation(self.observable, self.initial)
 
     def report(self, result: Any) -> Report:
-        rate, weight = (
-            (result.rates[0], abs(result.weights[0])) if len(result.rates) else (math.inf, 0.0)
-        )
-        numbers = {
-            "rate[slowest]": rate,
-            "rate[gap]": result.spectral_gap,
-            "weight[slowest]": weight,
-        }
-        times = (
-            result.valid_from + np.linspace(0, max(5 / rate, result.valid_from), 201)
-            if self.times is None
-            else self.times
-        )
-        numbers["steady value"] = np.real(result.steady_value)
-        return Report(numbers, {"t": times, "prediction": np.real(result.predict(times))})
+        return result.report(self.times)
 
 
 @attrs.frozen(kw_only=True)
@@ -152,23 +111,52 @@ class SpectrumTask(Task):
     def run(self, solver: Solver) -> Result:
         return solver.greens_function()
 
-    def report(self, result: GreensFunction) -> Report:
-        fermi = result.mu if math.isfinite(result.mu) else 0.0
-        numbers = {
-            f"πA({fermi:g})[{a}]": np.pi * x for a, x in enumerate(result.spectral([fermi])[0])
-        }
-        if result.has_matsubara and not result.doubt:
-            numbers |= {
-                f"Im G(iω₀)[{a}]": x.imag for a, x in enumerate(np.diagonal(result.matsubara(1)[0]))
-            }
-        if math.isfinite(result.mu):
-            numbers |= {f"Z[{a}]": x for a, x in enumerate(result.quasiparticle_weight)}
-        spectral = result.spectral(self.omega)
-        sigma = np.einsum("wii->wi", result.self_energy(self.omega))
-        curves = {"ω": self.omega}
-        for name, values in (("A", spectral), ("ReΣ", sigma.real), ("ImΣ", sigma.imag)):
-            curves |= {f"{name}[{a}]": column for a, column in enumerate(values.T)}
-        return Report(numbers | _state_values(result.steady_state, {}), curves)
+    def report(self, result: Any) -> Report:
+        return result.report(self.omega)
+
+
+def _even(text: Any, name: str) -> Operator:
+    return checked_even(operator := _observable(text, name), name, operator.flavours)
+
+
+@attrs.frozen(kw_only=True)
+class CorrelatorTask(Task):
+    A: Operator = attrs.field(validator=by(_even))
+    B: Operator | None = attrs.field(default=None, validator=by(checks.optional(_even)))
+    omega: Array | None = attrs.field(default=None, validator=by(checks.optional(mesh_from)))
+
+    def check(self, solver: Solver, flavours: int) -> None:
+        sparse_matrix(self.A, flavours)
+        sparse_matrix(self.B or self.A, flavours)
+
+    def run(self, solver: Solver) -> Result:
+        return solver.correlator(self.A, self.B)
+
+    def report(self, result: Any) -> Report:
+        return result.report(self.omega)
+
+
+@attrs.frozen(kw_only=True)
+class ConductanceTask(Task):
+    lead: int = attrs.field(default=0, validator=by(checks.whole))
+
+    def run(self, solver: Solver) -> Result:
+        return solver.conductance(self.lead)
+
+    def report(self, result: Any) -> Report:
+        return result.report()
+
+
+def _path(corners: Any, name: str) -> Any:
+    if isinstance(corners, list):
+        corners = [
+            {label: numbers_in(k, name) for label, k in x.items()}
+            if isinstance(x, Mapping)
+            else numbers_in(x, name)
+            for x in corners
+        ]
+    along(corners, name)
+    return corners
 
 
 @attrs.frozen(kw_only=True)
@@ -177,28 +165,37 @@ class DMFTTask(SpectrumTask):
     beta: float = attrs.field(validator=by(checks.zero_to_inf))
     mu: float = 0.0
     filling: float | None = None
+    start: str | dmft.Loop = "metal"
+    order: str | None = attrs.field(default=None, validator=by(checked_order))
+    follow: bool = attrs.field(default=False, validator=by(checks.flag))
     mixing: float = 1.0
     max_iterations: int = 50
+    bands: Any = attrs.field(default=None, validator=by(checks.optional(_path)))
+    conductivity: Any = attrs.field(default=None, validator=by(checks.optional(mesh_from)))
+
+    @property
+    def is_chained(self) -> bool:
+        return self.follow
+
+    def after(self, earlier: Any) -> Task:
+        return self if earlier is None else attrs.evolve(self, start=earlier)
+
+    def check(self, solver: Solver, flavours: int) -> None:
+        checked_start(self.start, flavours)
+        checked_model(self.lattice, solver.channel, self.filling)
+        if self.bands is not None:
+            require_path(self.lattice, along(self.bands, "bands")[0])
+        if self.conductivity is not None:
+            require_optics(self.lattice)
 
     def run(self, solver: Solver) -> Result:
-        own = {
-            name: getattr(self, name)
-            for name in ("beta", "mu", "filling", "mixing", "max_iterations")
-        }
-        shared = {name: getattr(solver, name) for name in ("tol", *SHARED_OPTIONS)}
-        return dmft.run(
-            self.lattice,
-            solver.channel,
-            checkpoint=solver.checkpoint,
-            progress=progress.note,
-            **own,
-            **shared,
-        )
+        names = ("beta", "mu", "filling", "start", "order", "mixing", "max_iterations")
+        own = {name: getattr(self, name) for name in names}
+        own |= {name: getattr(solver, name) for name in ("tol", "checkpoint", *SHARED_OPTIONS)}
+        return dmft.run(self.lattice, solver.channel, progress=progress.note, **own)
 
     def report(self, result: Any) -> Report:
-        spectrum = SpectrumTask.report(self, result.greens_function)
-        loop = {"converged": result.converged, "iterations": result.iterations, "mu": result.mu}
-        return Report(loop | spectrum.numbers, spectrum.curves)
+        return result.report(self.omega, self.bands, self.conductivity)
 
 
 TASKS: dict[str, type[Task]] = {
@@ -206,5 +203,7 @@ TASKS: dict[str, type[Task]] = {
     "quench": QuenchTask,
     "steady_state": SteadyStateTask,
     "relaxation": RelaxationTask,
+    "correlator": CorrelatorTask,
+    "conductance": ConductanceTask,
     "dmft": DMFTTask,
 }

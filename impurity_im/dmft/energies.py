@@ -1,25 +1,22 @@
 """The energies of a site."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..channels.base import Lindbladian
 from ..channels.operators import Operator, terms_of
 from ..core.checks import Array
 from ..measure.greens import GreensFunction
-from ..numerics.hilbert import hilbert
 from ..numerics.matsubara import matsubara_rule
 
 
-def kinetic_energy(greens: GreensFunction, omega: Array, density: Array) -> float:
+def kinetic_energy(greens: GreensFunction, delta: Callable[[Array], Array], high: float) -> float:
     """T Σ_n Tr Δ G, which is the energy of the hops between cells."""
     if not greens.beta:
         return 0.0
-    high = float(abs(omega).max())
     y, weights = matsubara_rule(greens.beta, 1e-6 * high, high)
-    delta = hilbert(omega, density, 1j * y)
-    if delta.ndim == 2:
-        delta = delta[:, None] * np.eye(delta.shape[1])
-    return float(2 * weights @ np.einsum("wab,wba->w", delta, greens.retarded(1j * y)).real)
+    return float(2 * weights @ np.einsum("wab,wba->w", delta(1j * y), greens.retarded(1j * y)).real)
 
 
 def interaction_energy(greens: GreensFunction, moment: Lindbladian) -> float:

@@ -14,45 +14,56 @@ from ..io.triqs import BlockFunction, write_functions
 from ..measure.greens import GreensFunction
 from .facade import DMFTResult
 from .inputs import checked_mesh
+from .result import Loop
 
 
 def write_triqs(path: PathLike, result: Any, omega: ArrayLike | None = None) -> None:
     """Write G_w and Sigma_w, and in equilibrium G_iw and Sigma_iw, as TRIQS BlockGf groups.
 
     `result` comes from `DMFTSolver.solve`, or from `greens_function` or `dmft.run`. The last two
-    need the mesh `omega`, and get the blocks up and down, or one block if flavours mix spins.
+    get the blocks up and down, or one block if flavours mix spins, and a Green's function needs the
+    mesh `omega`. A loop also gives Delta_w, Delta_iw, mu, Z and its energies.
     """
-    write_functions(path, triqs_functions(result, omega))
+    write_functions(path, *triqs_functions(result, omega))
 
 
-def triqs_functions(result: Any, omega: ArrayLike | None) -> dict[str, BlockFunction]:
+def triqs_functions(
+    result: Any, omega: ArrayLike | None
+) -> tuple[dict[str, BlockFunction], dict[str, Any]]:
+    """The functions, and the numbers."""
     greens = getattr(result, "greens_function", result)
     if not isinstance(greens, GreensFunction):
         raise InputError(
             f"result is {checks.kind_of(result)}, but only Green's functions can be written for "
             "TRIQS."
         )
-    if isinstance(result, DMFTResult) and omega is None:
-        mesh = result.omega
-        real = [result.G_w, result.Sigma_w]
-        imaginary = [x and dict(x.items()) for x in (result.G_iw, result.Sigma_iw)]
-    elif omega is None:
-        raise InputError("omega is missing: give the real frequencies at which to write G and Σ.")
-    else:
-        mesh = checked_mesh(omega, "omega")
-        real = [_by_spin(greens, f(mesh)) for f in (greens.retarded, greens.self_energy)]
-        imaginary = [None, None]
-        if greens.has_matsubara:
-            z = greens.mu + 1j * greens.matsubara_frequencies(1025)
-            imaginary = [_by_spin(greens, f(z)) for f in (greens.retarded, greens.self_energy)]
-    functions = {}
     if greens.has_matsubara and (doubt := greens.doubt):
         warnings.warn(f"G_iw and Sigma_iw are written, but: {doubt}", stacklevel=3)
-    for name, on_real, on_imaginary in zip(("G", "Sigma"), real, imaginary, strict=True):
-        functions[f"{name}_w"] = BlockFunction(on_real, omega=mesh)
-        if on_imaginary is not None:
-            functions[f"{name}_iw"] = BlockFunction(on_imaginary, beta=greens.beta)
-    return functions
+    functions = {}
+    if isinstance(result, DMFTResult) and omega is None:
+        for name in ("G", "Sigma"):
+            functions[f"{name}_w"] = BlockFunction(getattr(result, f"{name}_w"), omega=result.omega)
+            if blocks := getattr(result, f"{name}_iw"):
+                functions[f"{name}_iw"] = BlockFunction(dict(blocks.items()), beta=greens.beta)
+        return functions, {}
+    sources, numbers = {"G": greens.retarded, "Sigma": greens.self_energy}, {}
+    if isinstance(result, Loop):
+        sources["Delta"], numbers = result.hybridization, _numbers(result)
+        omega = np.linspace(*result.omega[[0, -1]], 4001) if omega is None else omega
+    if omega is None:
+        raise InputError("omega is missing: give the real frequencies at which to write G and Σ.")
+    mesh = checked_mesh(omega, "omega")
+    for name, source in sources.items():
+        functions[f"{name}_w"] = BlockFunction(_by_spin(greens, source(mesh)), omega=mesh)
+        if greens.has_matsubara:
+            values = source(greens.mu + 1j * greens.matsubara_frequencies(1025))
+            functions[f"{name}_iw"] = BlockFunction(_by_spin(greens, values), beta=greens.beta)
+    return functions, numbers
+
+
+def _numbers(loop: Loop) -> dict[str, Any]:
+    found = {"mu": loop.mu, "Z": loop.quasiparticle_weight, "kinetic_energy": loop.kinetic_energy}
+    return found | ({} if loop.interaction is None else {"interaction_energy": loop.interaction})
 
 
 def _by_spin(greens: GreensFunction, values: Array) -> dict[str, Array]:

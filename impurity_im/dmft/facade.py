@@ -19,8 +19,10 @@ from ..influence.builder import InfluenceBuilder
 from ..measure.correlations import RETARDED
 from ..measure.greens import GreensFunction
 from ..measure.results import Result
+from ..plots.report import Report
 from ..propagators.base import Propagator
 from ..runtime import memory
+from ..runtime.progress import Choice, checked_choice
 from ..solver.choice import require_room
 from .atom import atomic_greens_function, on_mesh
 from .inputs import Hybridization, checked_mesh, checked_structure, flavours_of_blocks, level_matrix
@@ -68,6 +70,9 @@ class DMFTResult(Result):
         state = self.greens_function.steady_state.summary()
         return f"blocks {', '.join(self.G_w)} on {len(self.omega)} points, {state}"
 
+    def report(self, omega: ArrayLike | None = None) -> Report:
+        return self.greens_function.report(np.sort(self.omega) if omega is None else omega)
+
 
 @attrs.frozen(eq=False)
 class DMFTSolver:
@@ -91,6 +96,9 @@ class DMFTSolver:
     )
     max_time: float | None = attrs.field(
         kw_only=True, default=None, validator=by(checks.optional(checks.positive_or_inf))
+    )
+    progress: Choice = attrs.field(
+        kw_only=True, default=None, validator=by(checked_choice), repr=False
     )
     _series: Series = attrs.field(init=False, factory=Series, repr=False)
 
@@ -136,15 +144,15 @@ class DMFTSolver:
                 "flavours."
             )
         warn_if_misnumbered(hamiltonian, index)
-        for (a, b), value in np.ndenumerate(h + np.diag(given.shift)):
+        for (a, b), value in np.ndenumerate(h + given.shift):
             hamiltonian += value * c_dag(a) * c(b)
         moment = Lindbladian.checked(hamiltonian, jumps)
-        if moment.is_closed and not any(given.baths):
+        if moment.is_closed and not given.baths:
             atom = atomic_greens_function(moment, len(h), self.beta)
             return self._result(atom, given, h, on_mesh(atom, self.omega))
         channel = LindbladChannel(hamiltonian, moment.jumps)
-        options = {name: getattr(self, name) for name in SHARED_OPTIONS}
-        baths = self._thermalised(given.baths, moment)
+        options = {name: getattr(self, name) for name in (*SHARED_OPTIONS, "progress")}
+        baths = self._thermalised(given.baths, moment, len(h))
         greens = self._series.greens_function(channel, baths, self.tol, options)
         self._warn_if_mesh_is_short(greens)
         return self._result(greens, given, h)
@@ -167,12 +175,12 @@ class DMFTSolver:
         omega = self.omega
         flavours = len(h)
         # One-body terms of h_int belong to Σ, and the constant part of Δ does not.
-        static = greens.levels - h - np.diag(given.shift)
+        static = greens.levels - h - given.shift
         sigma = greens.self_energy(omega) + static
         if G_w is None:
             # Dyson's equation keeps A ≥ 0, so G can be fed back as Δ. The width guards a pole.
-            diagonal = omega[:, None] + 1e-12j * np.ptp(omega) - given.delta
-            G_w = np.linalg.inv(diagonal[:, :, None] * np.eye(flavours) - h - sigma)
+            z = omega[:, None, None] + 1e-12j * np.ptp(omega)
+            G_w = np.linalg.inv(z * np.eye(flavours) - given.delta - h - sigma)
 
         def split(values: Array) -> Blocks:
             return {block: values[..., own, :][..., own] for block, own in index.items()}
@@ -195,13 +203,14 @@ class DMFTSolver:
         )
 
     def _thermalised(
-        self, baths: Sequence[Bath | None], moment: Lindbladian
-    ) -> Sequence[Bath | None]:
+        self, baths: Mapping[tuple[int, ...], TabulatedBath], moment: Lindbladian, flavours: int
+    ) -> Mapping[tuple[int, ...], Bath]:
         """A flavour with Δ = 0 gets a thermal bath too weak to shift anything by `tol`."""
-        if all(baths) or not moment.is_closed:
+        bare = set(range(flavours)).difference(*baths)
+        if not bare or not moment.is_closed:
             return baths
-        peak = max(np.pi * bath.density.max() for bath in baths if isinstance(bath, TabulatedBath))
+        peak = max(np.pi * abs(bath.density).max() for bath in baths.values())
         scale = max(size_of(moment.hamiltonian), float(np.ptp(self.omega)) / 20)
         slowest = min(peak, scale, max(np.pi / self.beta if self.beta else scale, scale / 100))
         weak = LorentzianBath(self.tol * slowest / 30, 2 * scale, beta=self.beta)
-        return [bath or weak for bath in baths]
+        return {**baths, **{(a,): weak for a in bare}}

@@ -13,7 +13,7 @@ from ..numerics.hilbert import hilbert
 from ..numerics.sampling import cell_widths
 
 _BLUR = 0.02  # of the reach
-_LEAST_WEIGHT = 5e-3  # of a quasiparticle peak
+_LIGHT = 0.04  # the weight of a quasiparticle peak, below which its fate is known
 
 
 def gap_of(greens: GreensFunction, filling: float, omega: Array, tol: float) -> Array | None:
@@ -71,15 +71,16 @@ def with_response(
 def without_dying_peak(omega: Array, old: Array, new: Array, variance: float) -> Array:
     """In the cold, a quasiparticle peak in a gap only narrows, with ever slower solves.
 
-    So one that has all but gone, and still shrinks, is taken out.
+    A light peak of weight w changes by the factor (U_c / U)² (1 − 3w) in each iteration. So one that
+    shrinks by more than the second factor has no end but 0, and is taken out.
     """
-    is_empty = np.pi * new < 0.01 * math.sqrt(variance)
-    empty = np.flatnonzero(is_empty & (abs(omega) < 0.2 * math.sqrt(variance)))
-    if not len(empty) or not omega[empty[0]] < 0 < omega[empty[-1]]:
+    near, middle = 0.8 * math.sqrt(variance), np.searchsorted(omega, 0.0)
+    first, last = np.searchsorted(omega, [-near, near])
+    low, high = first + new[first:middle].argmin(), last - 1 - new[middle:last][::-1].argmin()
+    if max(new[low], new[high]) > 0.05 * new[middle]:
         return new
-    inside = slice(empty[0], empty[-1])
-    before, after = (x[inside] @ cell_widths(omega)[inside] for x in (old, new))
-    if after < min(_LEAST_WEIGHT * variance, 0.97 * before):
+    before, after = (x[low:high] @ cell_widths(omega)[low:high] / variance for x in (old, new))
+    if after < min(_LIGHT, 0.93 * before * (1 - 3 * before)):
         new = new.copy()
-        new[inside] = 0
+        new[low:high] = 0
     return new

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from ..channels.base import Lindbladian
-from ..channels.operators import c, c_dag, filled_flavours, sparse_matrix
+from ..channels.operators import Operator, c, c_dag, filled_flavours, sparse_matrix
 from ..channels.rotation import quadratic
 from ..core.checks import Array
 from .atom import atomic_greens_function
@@ -79,8 +79,8 @@ class HeatedAtom:
         site, reach, vectors = self.site, self.site.medium.reach, self._states[2]
         rho, every = (vectors * self._weights(mu)) @ vectors.conj().T, range(site.flavours)
 
-        def mean(operator: object) -> complex:
-            entries = sparse_matrix(operator, site.flavours).tocoo()  # type: ignore[arg-type]
+        def mean(operator: Operator) -> complex:
+            entries = sparse_matrix(operator, site.flavours).tocoo()
             return complex(rho[entries.col, entries.row] @ entries.data)
 
         held, orbitals = la.eigh([[mean(c_dag(b) * c(a)) for b in every] for a in every])

@@ -9,12 +9,14 @@ import attrs
 import numpy as np
 
 from ..baths.kernel import fit_kernel
+from ..baths.matrices import ROUNDING, as_matrices, dagger, from_real_parts, real_parts, strength
 from ..baths.models import TabulatedBath
+from ..channels.rotation import blocks_of
 from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..io.density import warn_if_cut_off
-from ..io.hybridization import diagonal_of, physical_density
+from ..io.hybridization import physical_density, shared_density
 
 
 def checked_structure(value: Any, name: str) -> tuple[tuple[str, int], ...]:
@@ -63,11 +65,11 @@ def flavours_of_blocks(gf_struct: Sequence[tuple[str, int]]) -> dict[str, list[i
 
 @attrs.frozen(eq=False)
 class Hybridization:
-    """For each flavour: Δ as it is solved (points, flavours), its constant part, and its bath."""
+    """Δ as it is solved (points, flavours, flavours), its constant part, and the baths."""
 
     delta: Array
     shift: Array
-    baths: list[TabulatedBath | None]
+    baths: dict[tuple[int, ...], TabulatedBath]
 
     @classmethod
     def of(
@@ -78,25 +80,27 @@ class Hybridization:
         Delta_w = _by_block(Delta_w, index, "Delta_w")
         occupation = _by_block(occupation, index, "occupation")
         flavours = sum(map(len, index.values()))
-        found = cls(
-            np.zeros((len(omega), flavours), complex), np.zeros(flavours), [None] * flavours
-        )
-        known: dict[bytes, tuple[float, Array]] = {}
+        delta = np.zeros((len(omega), flavours, flavours), complex)
+        found, known = cls(delta, 0 * delta[0], {}), dict[bytes, tuple[Array, Array]]()
         for block, own in index.items():
             name = f"Delta_w[{block!r}]"
-            for a, given in zip(
-                own, _diagonal(Delta_w[block], omega, len(own), name).T, strict=True
-            ):
-                where = functools.partial("{}, point {}".format, name)
-                density = physical_density(omega, given.imag, "im", where)
+            given = _matrices(Delta_w[block], omega, len(own), name)
+            where, sizes = functools.partial("{}, point {}".format, name), abs(given).max(axis=0)
+            for places in blocks_of(sizes > ROUNDING * sizes.max()):
+                group, part = tuple(own[k] for k in places), given[:, places[:, None], places]
+                if len(group) > 1:
+                    density = shared_density(omega, part, where)
+                else:
+                    density = physical_density(omega, part[:, 0, 0].imag, "im", where)
                 if density.any():
-                    if a == own[0]:
-                        warn_if_cut_off(omega, density, where)
-                    found.baths[a] = TabulatedBath(omega, density, occupation[block], beta=beta)
-                delta = given.real - 1j * np.pi * density
-                if (key := delta.tobytes()) not in known:
-                    known[key] = _constant_part(delta, omega, found.baths[a])
-                found.shift[a], found.delta[:, a] = known[key]
+                    if not places[0]:
+                        warn_if_cut_off(omega, strength(density), where)
+                    found.baths[group] = TabulatedBath(omega, density, occupation[block], beta=beta)
+                part = (part + dagger(part)) / 2 - 1j * np.pi * as_matrices(density)
+                if (key := part.tobytes()) not in known:
+                    known[key] = _constant_part(part, omega, found.baths.get(group))
+                at = np.ix_(group, group)
+                found.shift[at], delta[:, at[0], at[1]] = known[key]
         return found
 
 
@@ -122,16 +126,16 @@ def _by_block(values: Any, index: dict[str, list[int]], name: str) -> Mapping[st
     return values
 
 
-def _diagonal(value: Any, omega: Array, size: int, name: str) -> Array:
+def _matrices(value: Any, omega: Array, size: int, name: str) -> Array:
     delta, points = checks.numeric_array(value, name), len(omega)
     if delta.shape == (points,) or (delta.shape == () and delta == 0):
-        return np.broadcast_to(delta, (size, points)).T
+        return np.broadcast_to(delta, points)[:, None, None] * np.eye(size)
     if delta.shape != (points, size, size):
         raise InputError(
             f"{name} has shape {delta.shape}, but it must be ({points},) or ({points}, {size}, "
             f"{size})."
         )
-    return diagonal_of(delta, omega, name)
+    return delta
 
 
 def _levels(value: Any, size: int, name: str) -> Array:
@@ -149,39 +153,35 @@ def _levels(value: Any, size: int, name: str) -> Array:
     return (levels + levels.conj().T) / 2
 
 
-def _constant_part(delta: Array, omega: Array, bath: TabulatedBath | None) -> tuple[float, Array]:
+def _constant_part(delta: Array, omega: Array, bath: TabulatedBath | None) -> tuple[Array, Array]:
     """The constant in Re Δ, which acts as a level, and the Δ that is in fact solved.
 
     The solver sees only Im Δ. So the real part is compared with its Kramers-Kronig transform.
     """
+    real = real_parts((delta + dagger(delta)) / 2)
     if bath is None:
-        if np.ptp(delta.real) > 1e-9 * abs(delta).max():
+        if np.ptp(real, axis=0).max() > 1e-9 * abs(delta).max():
             raise InputError(
                 "A block of Delta_w is real and not constant, but a retarded Δ is complex: it "
                 "enters through J = −Im Δ / π. Give isolated poles a width that the mesh resolves."
             )
-        return float(delta.real.mean()), delta
+        return from_real_parts(real.mean(axis=0)), delta
     kernel = fit_kernel(attrs.evolve(bath, beta=0.0, occupation=None), 1e-6)
-    implied = kernel.hybridization(omega + 0j).real
+    implied = kernel.matrix(omega + 0j)
+    implied = real_parts((implied + dagger(implied)) / 2)
     # The weights favour the band, and suit any mesh.
     order = np.argsort(omega)
-    mass = np.cumsum(-delta.imag[order] * np.gradient(omega[order]))
-    excess = (delta.real - implied)[
-        order[np.searchsorted(mass, np.linspace(0.02, 0.98, 49) * mass[-1])]
-    ]
-    constant = float(np.median(excess))
-    scatter = float(np.median(abs(excess - constant)))
-    if abs(constant) > max(5 * scatter, 2e-3 * kernel.rate):
-        return (
-            constant,
-            delta if scatter < 0.02 * kernel.rate else implied + constant + 1j * delta.imag,
-        )
+    mass = np.cumsum(-np.einsum("wii->w", delta).imag[order] * np.gradient(omega[order]))
+    excess = (real - implied)[order[np.searchsorted(mass, np.linspace(0.02, 0.98, 49) * mass[-1])]]
+    constant = np.median(excess, axis=0)
+    scatter = float(np.median(abs(excess - constant), axis=0).max())
+    constant *= abs(constant) > max(5 * scatter, 2e-3 * kernel.rate)
     if scatter < 0.02 * kernel.rate:
-        return 0.0, delta
-    if delta.real.any():
+        return from_real_parts(constant), delta
+    if real.any() and not constant.any():
         warnings.warn(
             f"Re Δ differs by about {scatter:.2g} from the Kramers-Kronig transform of Im Δ, "
             "which is used in its place. The mesh may be too short or too coarse.",
             stacklevel=4,
         )
-    return 0.0, implied + 1j * delta.imag
+    return from_real_parts(constant), delta + from_real_parts(implied + constant - real)

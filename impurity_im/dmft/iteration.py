@@ -10,9 +10,8 @@ import scipy.linalg as la
 
 from ..baths.models import TabulatedBath
 from ..channels.base import HamiltonianChannel
-from ..channels.rotation import quadratic
+from ..channels.rotation import blocks_of, quadratic
 from ..core.checks import Array
-from ..core.errors import InputError
 from ..measure.greens import GreensFunction
 from ..numerics.sampling import cell_widths, interpolated
 from .embedding import Embedding, Local
@@ -20,7 +19,6 @@ from .gap import gap_of, with_response, without_dying_peak
 from .guess import HeatedAtom
 from .series import Series
 from .site import Site
-
 
 _TIMES = np.r_[0:60:0.5, 60:300:2.0]  # in units of the inverse reach
 
@@ -81,11 +79,14 @@ class Iteration:
     def solve(self, point: Point, tol: float, is_trial: bool) -> GreensFunction:
         site = self.site
         hamiltonian = site.hamiltonian - quadratic(point.mu * np.eye(site.flavours))
-        beside = abs(point.rows[site.flavours :]) @ cell_widths(point.omega)
-        if (beside > tol * site.medium.variances.max()).any():
-            raise InputError("The lattice gives an off-diagonal Δ that no fixed rotation removes.")
-        rows = point.rows[: site.flavours]
-        baths = [TabulatedBath(point.omega, density, beta=self.beta) for density in rows]
+        density, widths = site.matrices(point.rows), cell_widths(point.omega)
+        is_seen = np.tensordot(widths, abs(density), 1) > tol / 30 * site.medium.variances.max()
+        baths = {
+            tuple(own.tolist()): TabulatedBath(
+                point.omega, density[:, own[:, None], own], beta=self.beta
+            )
+            for own in blocks_of(is_seen)
+        }
         return self.series.greens_function(
             HamiltonianChannel(hamiltonian), baths, tol, self.options, is_trial
         )
@@ -122,7 +123,8 @@ class Iteration:
     ) -> Point:
         medium, omega = self.site.medium, np.union1d(point.omega, image.omega)
         old, new = point.on(omega).rows, image.on(omega).rows
-        if self.beta * medium.reach > 500:
+        is_doped = self.filling is not None and abs(self.filling - round(self.filling)) > 1e-3
+        if self.beta * medium.reach > 500 and not is_doped:
             parts = zip(old, new, medium.variances, strict=True)
             new = np.array([without_dying_peak(omega, *x) for x in parts])
             image = Point(omega, embedding.with_hard_gap(omega, new), image.mu)
@@ -154,7 +156,7 @@ class Iteration:
         """
         omega, medium = changes[0].omega, self.site.medium
         reach, widths = medium.reach, cell_widths(omega)[:, None]
-        times = _TIMES[_TIMES <= horizon * reach] / reach
+        times = _TIMES[horizon * reach >= _TIMES] / reach
         y = max(math.pi / max(self.beta, 1e-9), 1e-2 * reach) * 1.3 ** np.arange(12)
         phases = np.exp(-1j * omega[:, None] * times) * np.sinc(widths * times / (2 * np.pi)) ** 2
         kernel = widths * np.hstack([phases, 0.1 * reach / (1j * y - omega[:, None])])

@@ -1,5 +1,6 @@
 """The self-consistency loop."""
 
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,19 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..channels.base import ImpurityChannel, Lindbladian, checked_channel, constant_moment
+from ..channels.frame import Frame
 from ..channels.operators import charges_of
 from ..core import checks
 from ..core.checks import Array
 from ..core.errors import AccuracyWarning, InputError
 from ..core.storage import PathLike, describe
 from ..lattices.base import Lattice, identity_of
+from ..measure.frames import for_user
 from ..measure.greens import GreensFunction
-from ..measure.rotation import unrotated_greens
 from ..numerics.sampling import interpolated
 from ..runtime import memory
 from ..runtime.checkpoint import save_or_warn
 from ..runtime.parallel import Team, team_of
-from ..runtime.progress import say
+from ..runtime.progress import checked_choice, muted, say
 from ..solver.choice import require_room
 from .energies import interaction_energy
 from .guess import HeatedAtom
@@ -60,7 +62,7 @@ def run(
     resumes from it. `progress` prints a line for each iteration, or takes it. `options` go to
     `Solver`.
     """
-    moment = _checked_model(lattice, channel, filling)
+    moment = checked_model(lattice, channel, filling)
     mu, tol = checks.finite(mu, "mu"), checks.fraction(tol, "tol")
     beta, max_iterations = (
         checks.zero_to_inf(beta, "beta"),
@@ -76,7 +78,19 @@ def run(
     team = team_of(options.pop("comm", None))
     site = Site.of(lattice, moment, order)
     atom = HeatedAtom(site, beta)
-    problem = Iteration(site, atom, beta, filling, order, given, options | {"comm": team})
+    problem = Iteration(
+        site,
+        atom,
+        beta,
+        filling,
+        order,
+        given,
+        options
+        | {
+            "comm": team,
+            "progress": None if checked_choice(progress, "progress") is not False else False,
+        },
+    )
     model = describe(
         {"channel": channel, "beta": beta, "mu": mu, "filling": filling, "omega": given}
     )
@@ -94,10 +108,10 @@ def run(
         problem, state, tol, mixing, max_iterations, show, checkpoint, team
     )
     lattice_error = team.on_first(lambda: site.medium.error)
-    greens = greens if site.unitary is None else unrotated_greens(greens, site.unitary)
+    greens = greens if site.unitary is None else for_user(greens, Frame(site.unitary), moment)
     mesh = given if len(given) else point.omega
     loop = Loop(
-        converged=bool(changes[-1] <= tol and (greens.error or 0) <= tol),
+        converged=bool(changes[-1] <= tol),
         greens_function=greens,
         mu=point.mu,
         omega=mesh,
@@ -117,6 +131,11 @@ def run(
             f"the change is {loop.changes[-1]:.1e}, and tol = {tol:g}."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
+    if (greens.error or 0) > tol:
+        message = (
+            f"The last impurity solve has an error of {greens.error:.1e}, above tol = {tol:g}."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     if lattice_error > 3 * tol:
         message = f"On its finest mesh, the sum over k still has an error of {lattice_error:.1e}."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
@@ -133,24 +152,23 @@ def _iterate(
     checkpoint: PathLike | None,
     team: Team,
 ) -> tuple[Point, GreensFunction, list[float]]:
-    learnt = problem.series
+    learnt, began = problem.series, time.monotonic()
     while True:
         is_last = len(state.changes) + 1 >= max_iterations
         accuracy, point = tol if is_last else solver_tol(state.changes, tol), state.current
         learnt.cut_ratio, learnt.horizon = state.cut_ratio, state.horizon
         trial = not is_last and is_trial(state.changes, tol)
-        greens = problem.solve(point, accuracy, trial)
+        with muted(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the loop's own error tells it
+            greens = problem.solve(point, accuracy, trial)
         state = team.on_first(lambda: following(problem, state, greens, accuracy, mixing))  # noqa: B023
         changes = state.changes
-        is_final = (
-            greens.error <= tol or accuracy == tol
-            if greens.error is not None
-            else accuracy == tol and not trial
-        )
+        is_final = (accuracy == tol and not trial) or (greens.error or 1) <= tol
         if show is not None:
             show(
-                f"DMFT {len(changes):3d}: change {changes[-1]:.1e}, tol {accuracy:.1e}, "
-                f"mu {point.mu:.5f}, filling {greens.steady_state.occupations.sum():.5f}"
+                f"DMFT iteration {len(changes)}: Δ changes by {changes[-1]:.1e}, tol {tol:g}, "
+                f"mu {point.mu:.5f}, filling {greens.steady_state.occupations.sum():.5f}, "
+                f"{time.monotonic() - began:.0f} s"
             )
         if is_last or (changes[-1] <= tol and is_final):
             return point, greens, changes
@@ -166,7 +184,7 @@ def _in_users_basis(site: Site, point: Point) -> Array:
     return np.asarray(unitary @ site.matrices(point.rows) @ unitary.conj().T)
 
 
-def _checked_model(lattice: Any, channel: Any, filling: float | None) -> Lindbladian:
+def checked_model(lattice: Any, channel: Any, filling: float | None) -> Lindbladian:
     if not isinstance(lattice, Lattice):
         raise InputError(
             f"lattice is {checks.kind_of(lattice)}, but it must be a Lattice, such as a "

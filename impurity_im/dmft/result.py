@@ -1,6 +1,7 @@
 """The result of a DMFT loop."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,8 +15,11 @@ from ..lattices.base import Lattice
 from ..measure.greens import GreensFunction
 from ..measure.results import Result
 from ..measure.steady import SteadyState
+from ..numerics.hilbert import hilbert
+from ..plots.report import Bands, Report
 from . import spectra
 from .energies import kinetic_energy
+from .path import along
 
 
 def storable(lattice: Lattice) -> Lattice | None:
@@ -60,8 +64,15 @@ class Loop(Result):
     @property
     def kinetic_energy(self) -> float:
         """For a site, with both spins, counted from the mean of each orbital's band."""
-        omega, density = self.solved or (self.omega, self.spectral_density)
-        return kinetic_energy(self.greens_function, omega, density)
+        end = float(abs(self.solved[0] if self.solved else self.omega).max())
+        return kinetic_energy(self.greens_function, self.hybridization, end)
+
+    def hybridization(self, omega: ArrayLike) -> Array:
+        """The Δ(ω) that was solved, on the real axis or above it."""
+        z = checks.vector(omega, "omega")
+        mesh, density = self.solved or (self.omega, self.spectral_density)
+        delta = hilbert(mesh, density, z.real + 1j * np.maximum(z.imag, 1e-14 * np.ptp(mesh)))
+        return delta if delta.ndim == 3 else delta[:, None] * np.eye(delta.shape[1])
 
     @property
     def interaction_energy(self) -> float:
@@ -88,3 +99,25 @@ class Loop(Result):
         state = "converged" if self.converged else "NOT converged"
         state += f" after {self.iterations} iterations"
         return f"{state}, mu = {self.mu:.6g}, {self.steady_state.summary()}"
+
+    def report(
+        self,
+        omega: ArrayLike | None = None,
+        bands: Sequence[Any] | Mapping[str, Any] | None = None,
+        conductivity: ArrayLike | None = None,
+    ) -> Report:
+        """`bands` has the corners of a path in k, and `conductivity` has frequencies."""
+        found = self.greens_function.report(omega)
+        numbers = {"converged": self.converged, "iterations": self.iterations, "mu": self.mu}
+        numbers |= found.numbers | {"energy[kinetic]": self.kinetic_energy}
+        if self.interaction is not None:
+            numbers["energy[interaction]"] = self.interaction
+        if conductivity is not None:
+            mesh = checks.real_vector(conductivity, "conductivity")
+            sigma = self.conductivity(mesh)
+            numbers |= {"σ(0)": x for x in sigma[mesh == 0]}
+            found = attrs.evolve(found, optics={"ω": mesh, "σ": sigma})
+        if bands is not None:
+            (k, corners), mesh = along(bands, "bands"), found.curves["ω"]
+            found = attrs.evolve(found, bands=Bands(k, mesh, self.bands(k, mesh), corners))
+        return attrs.evolve(found, numbers=numbers)

@@ -1,13 +1,13 @@
 """A series of like impurity problems, each solved from what the last one learnt."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 
 from ..baths.base import Bath
-from ..channels.base import ImpurityChannel
+from ..channels.base import ImpurityChannel, lindbladian_at
 from ..influence.problem import Experience
 from ..measure.greens import GreensFunction
 from ..solver.solver import Solver, with_experience
@@ -27,7 +27,7 @@ class Series:
     def greens_function(
         self,
         channel: ImpurityChannel,
-        baths: Sequence[Bath | None],
+        baths: Mapping[tuple[int, ...], Bath],
         tol: float,
         options: Mapping[str, Any],
         is_trial: bool = False,
@@ -43,7 +43,10 @@ class Series:
             is_trial=is_trial,
             winner=self.winner,
         )
-        solver = with_experience(Solver(channel, list(baths), tol=tol, **options), learnt)
+        given: Any = baths
+        if all(len(key) == 1 for key in baths):
+            given = [baths.get((a,)) for a in range(lindbladian_at(channel, 0.0).flavours)]
+        solver = with_experience(Solver(channel, given, tol=tol, **options), learnt)
         greens = solver.greens_function()
         # The next solve repeats the last three runs, or coarser ones if they had much to spare.
         if learnt.last_cut and greens.error:

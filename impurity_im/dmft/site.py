@@ -7,8 +7,9 @@ import numpy as np
 import scipy.linalg as la
 
 from ..channels.base import Lindbladian, conserved_charges
+from ..channels.frame import Frame
 from ..channels.operators import Operator
-from ..channels.rotation import blocks_of, diagonalising, hermitian_parts, quadratic, rotated
+from ..channels.rotation import blocks_of, diagonalising, hermitian_parts, quadratic
 from ..channels.symmetry import equivalences, keeps
 from ..core.checks import Array
 from ..core.errors import InputError
@@ -48,7 +49,8 @@ class Site:
         medium, hamiltonian = medium_of(lattice, flavours, order == "neel"), moment.hamiltonian
         unitary = _best_basis(medium, moment.one_body(flavours))
         if unitary is not None:
-            medium, hamiltonian = medium.rotated(unitary), rotated(hamiltonian, unitary, NOISE / 10)
+            medium = medium.rotated(unitary)
+            hamiltonian = Frame(unitary, noise=NOISE / 10).operator(hamiltonian)
         own = Lindbladian(hamiltonian).one_body(flavours)
         levels = without_noise(medium.levels + 0j, medium.reach)
         if unitary is not None:  # the two may be off-diagonal, though their sum is not

@@ -28,13 +28,30 @@ def _zeta(greens: GreensFunction, omega: Array, reach: float) -> Array:
     return z[:, None, None] * np.eye(len(greens.levels)) - greens.levels - greens.self_energy(z)
 
 
-def _crystal(lattice: Lattice | None, flavours: int, order: str | None, wanted: str) -> Crystal:
+def _with_hoppings(lattice: Lattice | None, wanted: str) -> TightBindingLattice:
     if not isinstance(lattice, TightBindingLattice):
         raise InputError(
             f"This loop's lattice has no {wanted}: it is a density of states, or the loop was "
             "saved without it. Run it on a TightBindingLattice."
         )
-    return crystal_of(lattice, flavours, order == "neel")
+    return lattice
+
+
+def require_optics(lattice: Lattice | None) -> None:
+    if not isinstance(lattice, BetheLattice):
+        _with_hoppings(lattice, "velocities")
+
+
+def require_path(lattice: Lattice | None, k: Array) -> Array:
+    axes = _with_hoppings(lattice, "k").hoppings.cells.shape[1]
+    k = k.reshape(-1, axes) if k.ndim < 2 and (axes == 1 or k.size == axes) else k
+    if k.ndim != 2 or k.shape[1] != axes or np.iscomplexobj(k):
+        raise InputError(f"k has shape {k.shape}, but it must be (points, {axes}) and real.")
+    return k
+
+
+def _crystal(lattice: Lattice | None, flavours: int, order: str | None, wanted: str) -> Crystal:
+    return crystal_of(_with_hoppings(lattice, wanted), flavours, order == "neel")
 
 
 def bands(
@@ -42,10 +59,7 @@ def bands(
 ) -> Array:
     flavours = len(greens.levels)
     crystal = _crystal(lattice, flavours, order, "k")
-    axes = crystal.cell.cells.shape[1]
-    k = k.reshape(-1, axes) if k.ndim < 2 and (axes == 1 or k.size == axes) else k
-    if k.ndim != 2 or k.shape[1] != axes or np.iscomplexobj(k):
-        raise InputError(f"k has shape {k.shape}, but it must be (points, {axes}) and real.")
+    k = require_path(lattice, k)
     limits.require(len(k) * len(omega), limits.NUMBERS, "k and omega make {} points")
     zeta, ups = _zeta(greens, omega, crystal.reach), np.arange(0, flavours, 2)
     cell: Hoppings = crystal.cell

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import attrs
 
-from ..baths.base import Bath, same_bath
+from ..baths.base import Bath, bath_size, same_bath
 from ..baths.kernel import Kernel
 from ..core import checks
 from ..core.errors import InputError
@@ -40,6 +40,7 @@ class InfluenceBuilder(abc.ABC):
     """
 
     tasks: ClassVar[frozenset[Task]] = frozenset(Task)
+    shares_baths: ClassVar[bool] = False  # whether it takes an off-diagonal J
 
     @abc.abstractmethod
     def build(self, bath: Bath) -> Influence:
@@ -57,6 +58,7 @@ class InfluenceBuilder(abc.ABC):
                 f"{type(builder).__name__} has influences of its own, so it must define maps."
             )
         require_tasks(builder, problem.tasks)
+        require_unshared(builder, problem.shared)
         return builder.maps(attrs.evolve(problem, baths=influences))
 
     def influences(self, problem: Problem) -> list[Any]:
@@ -75,6 +77,15 @@ class InfluenceBuilder(abc.ABC):
         return self
 
 
+def require_unshared(builder: InfluenceBuilder, shared: Sequence[tuple[int, ...]]) -> None:
+    if shared and not builder.shares_baths and type(builder).maps is not InfluenceBuilder.maps:
+        raise InputError(
+            f"{type(builder).__name__} needs a bath for each flavour, but the flavours {shared[0]} "
+            "share one that no fixed rotation makes diagonal. Use BalancedBuilder or "
+            "NaturalBuilder."
+        )
+
+
 def require_tasks(builder: InfluenceBuilder, tasks: frozenset[Task]) -> None:
     if missing := [task.value for task in Task if task in tasks - builder.tasks]:
         *most, last = [task.value for task in Task if task in builder.tasks] or ["nothing"]
@@ -85,9 +96,14 @@ def require_tasks(builder: InfluenceBuilder, tasks: frozenset[Task]) -> None:
         )
 
 
-def require_bath(bath: Any) -> Bath:
+def require_bath(bath: Any, builder: InfluenceBuilder | None = None) -> Bath:
     if not isinstance(bath, Bath):
         raise InputError(f"bath is {checks.kind_of(bath)}, but it must be a Bath.")
+    if builder is not None and (size := bath_size(bath)) > 1 and not builder.shares_baths:
+        raise InputError(
+            f"{type(builder).__name__} builds the influence on one flavour, but {size} share this "
+            "bath. Pass the bath to the solver, or use BalancedBuilder."
+        )
     return bath
 
 

@@ -13,11 +13,13 @@ import scipy.sparse as sp
 
 from ..baths.kernel import Kernel
 from ..channels.drive import Drive
+from ..channels.operators import Operator
 from ..core.checks import Array
 from ..numerics.exponentials import ExponentialSum
 from ..numerics.krylov import Vector, VectorSpace
 from ..runtime import memory
 from ..runtime.parallel import Team
+from .meters import Meters
 from .problem import Problem
 from .scales import fastest_frequency, window
 
@@ -97,9 +99,13 @@ class Map:
     def fit_error(self) -> float:
         return max((kernel.error for kernel in self.kernels if kernel is not None), default=0.0)
 
+    @functools.cached_property
+    def meters(self) -> Meters:
+        return self.problem.meters or Meters.plain(self.kernels)
+
     @property
     def leads(self) -> Array:
-        return np.array([0 if kernel is None else kernel.leads for kernel in self.kernels])
+        return self.meters.leads
 
 
 Maps: TypeAlias = Generator[Map, Verdict, None]
@@ -107,7 +113,7 @@ Maps: TypeAlias = Generator[Map, Verdict, None]
 
 @attrs.frozen(eq=False)
 class Spectrum:
-    """G^R and G^R (h + Σ) in time, which hold up to `horizon`, and the `error` of their making."""
+    """Functions of time, such as G^R and G^R (h + Σ), that hold to `error` up to `horizon`."""
 
     functions: ExponentialSum
     error: float
@@ -131,6 +137,10 @@ class GibbsMap(Map, abc.ABC):
 
     @abc.abstractmethod
     def spectrum(self) -> Spectrum: ...
+
+    @abc.abstractmethod
+    def correlation(self, first: Operator, second: Operator) -> Spectrum:
+        """⟨δfirst(t) δsecond⟩ under H − μN, for operators of about unit size."""
 
 
 class LinearMap(Map, abc.ABC):

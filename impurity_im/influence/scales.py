@@ -12,6 +12,7 @@ from ..baths.kernel import Kernel
 from ..channels.base import Lindbladian
 from ..channels.operators import c_dag, size_of, sparse_matrix
 from ..core.checks import Array
+from .problem import Problem
 
 
 @attrs.frozen
@@ -55,6 +56,17 @@ def _bound_weight(kernel: Kernel, level: float) -> float:
     poles, vectors = la.eig(matrix)
     weights = vectors[0] ** 2 / (vectors**2).sum(axis=0)
     return float(abs(weights[poles.imag > -3e-3 * kernel.rate]).max(initial=0))
+
+
+def draining_modes(problem: Problem, kernels: Sequence[Kernel | None]) -> Array:
+    """The combinations of the impurity's modes that a continuum reaches, as orthonormal rows."""
+    rows = [np.zeros((0, len(kernels)))]
+    for a, kernel in enumerate(kernels):
+        if kernel is not None and kernel.has_continuum and (group := problem.group_of(a))[0] == a:
+            pole, _, C = kernel.factors()
+            reached = la.orth(C[:, kernel.poles[pole].imag < 0], 1e-6)
+            rows.append(reached.conj().T @ np.eye(len(kernels))[list(group)])
+    return np.vstack(rows)
 
 
 def _steps(kernel: Kernel | None) -> Array:

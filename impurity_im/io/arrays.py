@@ -51,6 +51,9 @@ def cells_of(path: PathLike, data: bytes, group: str | None) -> Cells:
     if len(parts) > 1 and parts[0].ndim == 1:
         count = len(parts[0])
         parts = [x if len(x) == count else x.T for x in parts]
+        parts = [
+            x.reshape(count, -1) if x.shape == (count, *x.shape[-1:] * 2) else x for x in parts
+        ]
         if all(len(x) == count and x.ndim <= 2 for x in parts):
             return Cells(np.column_stack(parts) * 1.0, header=names)
     shapes = ", ".join(f"{k} {x.shape}".strip() for k, x in arrays.items()) or "no array"

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..baths.matrices import NOISE, ROUNDING
 from ..core import checks
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.storage import PathLike
 from .table import Table, read_table
 
-NOISE = 0.02  # the most negative value that is clipped, as a share of the largest
-ROUNDING = 2e-6  # the same for differences that are taken as none
 _UNDECAYED = 0.01
 Where = Callable[[int], str]
 

@@ -1,9 +1,12 @@
 """From a user's table or TRIQS file to a bath."""
 
+import functools
+import math
 import warnings
 
 import numpy as np
 
+from ..baths.matrices import NOISE, dagger, positive
 from ..baths.models import TabulatedBath
 from ..core import checks
 from ..core.checks import Array
@@ -28,6 +31,7 @@ CONVENTIONS = {
     "minus-im": (1 / np.pi, "−Im Δ", "−Im Δ ≥ 0"),
     "im": (-1 / np.pi, "Im Δ", "Im Δ ≤ 0"),
     "re-im": (-1 / np.pi, "Im Δ", "Im Δ ≤ 0"),
+    "matrix": (-1 / np.pi, "Im Δ", "Im Δ ≤ 0"),
 }
 
 
@@ -43,7 +47,9 @@ def read_hybridization(
 ) -> TabulatedBath:
     """A bath from a table or a TRIQS HDF5 file on the real axis. See docs/files.md.
 
-    `convention` says what a table's columns hold: "density", "minus-im", "im" or "re-im".
+    `convention` says what a table's columns hold: "density", "minus-im", "im" or "re-im". With
+    "matrix" they are the entries of a Δ that flavours share, row by row, as is a TRIQS block that
+    is not diagonal.
     `column` picks a flavour, counted from 0: a column after ω, a pair for "re-im", or an index in a
     TRIQS block. `group` and `block` pick the TRIQS function. Equal flavours need no choice.
     """
@@ -59,8 +65,8 @@ def read_hybridization(
         if block is not None:
             raise InputError(f"{path} is a table, which has no group or block. Choose a column.")
         omega, density = _from_table(read_table(path, group), convention, column)
-    elif convention in (None, "re-im"):
-        omega, density = _from_triqs(path, group, block, column)
+    elif convention in (None, "re-im", "matrix"):
+        omega, density = _from_triqs(path, group, block, column, convention == "matrix")
     else:
         raise InputError(
             f"convention = {convention!r}, but {path} is a TRIQS file, which holds Δ itself. "
@@ -71,7 +77,7 @@ def read_hybridization(
 
 def _from_table(table: Table, convention: str | None, column: int | None) -> tuple[Array, Array]:
     path, omega, values = table.path, table.mesh, table.columns.T
-    paired = convention in (None, "re-im")
+    paired = convention in (None, "re-im", "matrix")
     with np.errstate(all="ignore"):
         _refuse_matsubara(path, omega, values[:, -1])
     if table.is_complex and not paired:
@@ -89,11 +95,25 @@ def _from_table(table: Table, convention: str | None, column: int | None) -> tup
             f'{table.where(0)}: "re-im" needs a pair for each flavour, but there are '
             f"{values.shape[1]} columns after ω."
         )
+    if convention == "matrix":
+        return _from_matrices(omega, _matrices_of(table), column, str(path), table.where)
     places = dict(enumerate(range(paired, values.shape[1], 1 + paired)))
     chosen = chosen_column(table, column, places)
     if paired:
         _check_pair(table, values[:, places[column or 0] - 1], chosen)
     return _cleaned(omega, chosen, convention or "re-im", table.where)
+
+
+def _matrices_of(table: Table) -> Array:
+    pairs = len(table.columns) // 2
+    if (size := math.isqrt(pairs)) ** 2 != pairs:
+        raise InputError(
+            f'{table.where(0)}: "matrix" needs Re Δ and Im Δ for each of n × n entries, but there '
+            f"are {pairs} pairs after ω."
+        )
+    for place in range(2 * pairs):
+        table.require_finite(place)
+    return (table.columns[::2] + 1j * table.columns[1::2]).T.reshape(-1, size, size)
 
 
 def _check_pair(table: Table, real: Array, imaginary: Array) -> None:
@@ -134,31 +154,65 @@ def _refuse_matsubara(path: PathLike, omega: Array, last: Array) -> None:
 
 
 def _from_triqs(
-    path: PathLike, group: str | None, block: str | None, column: int | None
+    path: PathLike, group: str | None, block: str | None, column: int | None, is_whole: bool
 ) -> tuple[Array, Array]:
     group, blocks = read_real_axis(path, group)
-    block = choose(path, "block", block, {name: x.imag for name, (_, x) in blocks.items()})
+    block = choose(path, "block", block, {name: _imaginary(x) for name, (_, x) in blocks.items()})
     (omega, values), name = blocks[block], f"{path}: {group}/{block}"
     values = values.astype(complex)
     if (diverges := ~np.isfinite(values.real)).mean() < 0.5:  # as on a band edge. It is not used
         values.real[diverges] = 0
-    diagonal = diagonal_of(checks.numeric_array(values, name), omega, name).imag
+    values, where = (
+        checks.numeric_array(values, name),
+        functools.partial("{}, point {}".format, name),
+    )
+    if is_whole or not is_diagonal(values):
+        return _from_matrices(omega, values, column, name, where)
+    diagonal = np.einsum("wii->wi", values).imag
     chosen = diagonal[:, choose(name, "column", column, dict(enumerate(diagonal.T)))]
-    return _cleaned(omega, chosen, "re-im", lambda row: f"{name}, point {row}")
+    return _cleaned(omega, chosen, "re-im", where)
 
 
-def diagonal_of(delta: Array, omega: Array, name: str) -> Array:
-    """The diagonal of Δ (points, size, size). An off-diagonal one is refused."""
-    diagonal = np.einsum("wii->wi", delta)
-    rest = abs(delta * (1 - np.eye(delta.shape[1])))
-    if rest.max() > ROUNDING * abs(diagonal).max():
-        point, i, j = np.unravel_index(rest.argmax(), rest.shape)
-        raise InputError(
-            f"{name} has the off-diagonal element [{i}, {j}] = {delta[point, i, j]:.3g} at ω = "
-            f"{omega[point]:.6g}, but each flavour must have a bath of its own. Rotate to a basis "
-            "in which Δ is diagonal; hopping within the impurity is allowed."
+def _imaginary(delta: Array) -> Array:
+    """(Δ − Δ†) / 2i. The real part of the diagonal, which may diverge, stays out of it."""
+    delta = delta + 0j
+    np.einsum("wii->wi", delta).real[:] = 0
+    with np.errstate(invalid="ignore"):
+        return (delta - dagger(delta)) / 2j
+
+
+def is_diagonal(delta: Array) -> bool:
+    imaginary = abs(_imaginary(delta))
+    return bool((imaginary * (1 - np.eye(delta.shape[1]))).max() <= ROUNDING * imaginary.max())
+
+
+def _from_matrices(
+    omega: Array, delta: Array, column: int | None, name: str, where: Where
+) -> tuple[Array, Array]:
+    if column is None and delta.shape[1] > 1:
+        density = shared_density(omega, delta, where)
+        warn_if_cut_off(omega, np.einsum("wii->w", density).real, where)
+        return omega, density
+    diagonal = np.einsum("wii->iw", delta).imag
+    chosen = diagonal[choose(name, "column", column, dict(enumerate(diagonal)))]
+    if not is_diagonal(delta):
+        warnings.warn(
+            f"{name} has off-diagonal entries, which column = {column} leaves out. With no column "
+            "it gives the whole shared bath.",
+            stacklevel=4,
         )
-    return diagonal
+    return _cleaned(omega, chosen, "re-im", where)
+
+
+def shared_density(omega: Array, delta: Array, where: Where) -> Array:
+    """J = i (Δ − Δ†) / 2π."""
+    density, noise = positive(
+        -_imaginary(delta) / np.pi, NOISE, lambda k: f"{where(k)}, at ω = {omega[k]:.6g}"
+    )
+    if noise > 10 * ROUNDING:
+        message = f"{where(0)} on: J is negative by {noise:.2g} of its peak. That noise is clipped."
+        warnings.warn(message, stacklevel=5)
+    return density
 
 
 def _cleaned(omega: Array, column: Array, convention: str, where: Where) -> tuple[Array, Array]:

@@ -172,12 +172,17 @@ class BlockFunction:
     beta: float | None = None
 
 
-def write_functions(path: PathLike, functions: Mapping[str, BlockFunction]) -> None:
+def write_functions(
+    path: PathLike, functions: Mapping[str, BlockFunction], numbers: Mapping[str, Any]
+) -> None:
     with atomic(path) as temporary, new_hdf5(temporary) as file:
-        add_functions(file, functions)
+        add_functions(file, functions, numbers)
 
 
-def add_functions(file: Any, functions: Mapping[str, BlockFunction]) -> None:
+def add_functions(
+    file: Any, functions: Mapping[str, BlockFunction], numbers: Mapping[str, Any]
+) -> None:
+    file.update(numbers)
     for name, function in functions.items():
         group = _typed(file, name, "BlockGf")
         names = _typed(group, "block_names", "List")

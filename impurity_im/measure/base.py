@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import attrs
 
@@ -42,6 +42,8 @@ class Reading(Generic[R]):
 
 class Measurement(abc.ABC, Generic[R]):
     """One task, measured on one map after another."""
+
+    title: ClassVar[str]  # for lines of progress
 
     @property
     @abc.abstractmethod

@@ -65,7 +65,7 @@ def correlation_row(
             sources[kind * len(partners) + k] = sector.apply(operator, state, steady)
     left = sector.covector(space.trace @ space.mode(flavour, bra=False))
     edges = [mu for k in linear_map.kernels if k is not None for mu in k.mu[k.beta > 0]]
-    fit, horizon, tail = _follow(
+    fit, horizon, tail = follow(
         sector, left, Probe(sources), scale, edges, linear_map, horizon, f"row {flavour}"
     )
     amplitudes = np.zeros((len(fit.poles), 3, problem.flavours), complex)
@@ -76,7 +76,7 @@ def correlation_row(
     return Row(ExponentialSum(fit.poles, amplitudes), horizon, tail)
 
 
-def _follow(
+def follow(
     sector: Sector,
     vector: Vector,
     probe: Probe,
@@ -111,7 +111,7 @@ def _follow(
         more = step * np.arange(1, math.ceil((_GROWTH - 1) * len(samples)) + 1)
         vector, new = sector.advance(vector, more, probe, transposed=True)
         samples, horizon = np.concatenate([samples, new]), step * (len(samples) + len(new) - 1)
-        progress.tick("Green's function, time", horizon)
+        progress.tick("following it in time, t =", horizon)
         if not abs(new).max() < 1.5 * abs(samples[0]).max() + 1:
             raise Unstable(f"The Green's function has grown without bound by t = {horizon:g}.")
         earlier = fit

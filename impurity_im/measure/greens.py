@@ -9,14 +9,18 @@ from numpy.typing import ArrayLike
 from scipy.special import digamma
 
 from ..baths.base import fermi
+from ..baths.matrices import dagger
 from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..numerics.exponentials import ExponentialSum
 from ..numerics.lehmann import in_imaginary_time
+from ..plots.report import Report, by_flavour
 from .correlations import FORCE, LESSER, RETARDED
+from .nambu import Nambu
 from .results import Result
 from .steady import SteadyState
+from .views import natural_mesh, needed_width
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -36,6 +40,8 @@ class GreensFunction(Result):
     is_gibbs: bool = False  # so G^< follows from G^R, and is not stored
     valid_until: float = math.inf
     disturbance: str | None = None  # why the state is not thermal, though its baths are
+    nambu: Nambu | None = None
+    has_pairing: bool = False
 
     @property
     def has_matsubara(self) -> bool:
@@ -79,7 +85,18 @@ class GreensFunction(Result):
 
     def retarded(self, omega: ArrayLike) -> Array:
         """G^R(ω), on the real axis or above it."""
-        return self.part(RETARDED).transform(_frequencies(omega))
+        return self.part(RETARDED).transform(retarded_frequencies(omega))
+
+    def anomalous(self, omega: ArrayLike) -> Array:
+        """The transform of −i θ(t) ⟨{d_a(t), d_b}⟩, on the real axis or above it."""
+        if self.nambu is not None:
+            return self.nambu.anomalous(retarded_frequencies(omega))
+        if self.has_pairing:
+            raise InputError(
+                "The anomalous G of a channel's own pairing terms is found only if they keep S_z, "
+                "and if the baths are at mu = 0, mix no spins, and are not given as influences."
+            )
+        return 0 * self.retarded(omega)
 
     def spectral(self, omega: ArrayLike) -> Array:
         """A(ω) = −Im G^R(ω) / π, of shape (points, flavours)."""
@@ -92,23 +109,29 @@ class GreensFunction(Result):
             half = -fermi(omega, self.beta, self.mu)[:, None, None] * self.retarded(omega)
         else:
             half = self.part(LESSER).transform(omega)
-        return half - _dagger(half)
+        return half - dagger(half)
 
     def greater(self, omega: ArrayLike) -> Array:
         """G^>(ω) = G^< + G^R − G^A."""
         retarded = self.retarded(checks.real_vector(omega, "omega"))
-        return self.lesser(omega) + retarded - _dagger(retarded)
+        return self.lesser(omega) + retarded - dagger(retarded)
 
     def self_energy(self, omega: ArrayLike) -> Array:
         """Σ(ω) in G⁻¹ = ω − h − Δ − Σ, where h is the one-body part of the Hamiltonian.
 
         It is the ratio G⁻¹F, which keeps its digits where Dyson's equation would lose them. A
-        positive imaginary part can only be error, and is removed.
+        positive imaginary part can only be error, and is removed. Beside a superconductor it is
+        the normal part of Nambu's Σ.
         """
-        functions = self.functions.transform(_frequencies(omega))
-        sigma = np.linalg.solve(functions[:, RETARDED], functions[:, FORCE]) - self.levels
-        values, vectors = np.linalg.eigh((sigma - _dagger(sigma)) / 2j)
-        return sigma - 1j * (vectors * np.maximum(values, 0)[:, None]) @ _dagger(vectors)
+        sigma = self._local(retarded_frequencies(omega)) - self.levels
+        values, vectors = np.linalg.eigh((sigma - dagger(sigma)) / 2j)
+        return sigma - 1j * (vectors * np.maximum(values, 0)[:, None]) @ dagger(vectors)
+
+    def _local(self, z: Array) -> Array:
+        if self.nambu is not None and self.nambu.has_superconductor:
+            return self.nambu.local(z)
+        functions = self.functions.transform(z)
+        return np.linalg.solve(functions[:, RETARDED], functions[:, FORCE])
 
     @property
     def quasiparticle_weight(self) -> Array:
@@ -118,15 +141,8 @@ class GreensFunction(Result):
                 "This model is not in equilibrium, so it has no Fermi level at which to take the "
                 "quasiparticle weight. Differentiate self_energy where you need it."
             )
-        z, poles, amplitudes = (
-            np.array([self.mu + 0j]),
-            self.functions.poles,
-            self.functions.amplitudes,
-        )
-        values = self.functions.transform(z)[0]
-        slopes = np.tensordot(-1j / (z - poles) ** 2, amplitudes, 1)
-        inverse = np.linalg.inv(values[RETARDED])
-        slope = inverse @ (slopes[FORCE] - slopes[RETARDED] @ inverse @ values[FORCE])
+        step = 1e-7 * (self.steady_state.rate or float(abs(self.functions.poles).max()))
+        slope = np.diff(self._local(self.mu + np.array([-step, step])), axis=0)[0] / (2 * step)
         return 1 / (1 - np.diagonal(slope).real)
 
     def imaginary_time(self, tau: ArrayLike) -> Array:
@@ -165,12 +181,34 @@ class GreensFunction(Result):
     def summary(self) -> str:
         return f"{len(self.levels)} flavours, {self.steady_state.summary()}"
 
+    def report(self, omega: ArrayLike | None = None) -> Report:
+        fermi_level = self.mu if math.isfinite(self.mu) else 0.0
+        numbers = by_flavour(f"πA({fermi_level:g})", np.pi * self.spectral([fermi_level])[0])
+        if self.has_matsubara and not self.doubt:
+            numbers |= by_flavour("Im G(iω₀)", np.diagonal(self.matsubara(1)[0]).imag)
+        if math.isfinite(self.mu):
+            numbers |= by_flavour("Z", self.quasiparticle_weight)
+        retarded = self.part(RETARDED)
+        trace = ExponentialSum(retarded.poles, np.einsum("kii->k", retarded.amplitudes))
+        if omega is None:
+            omega = natural_mesh(trace, fermi_level)
+        omega = checks.real_vector(omega, "omega")
 
-def _dagger(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
+        def curves(z: Array) -> dict[str, Array]:
+            G, sigma = (np.einsum("wii->wi", f(z)) for f in (self.retarded, self.self_energy))
+            found = by_flavour("A", -G.imag / np.pi) | by_flavour("ReΣ", sigma.real)
+            found |= by_flavour("ImΣ", sigma.imag)
+            if self.nambu is not None:
+                pairs = np.einsum("wii->iw", self.anomalous(z)[:, ::2, 1::2])
+                found |= {f"|F|[orbital{k}]": abs(x) for k, x in enumerate(pairs)}
+            return {"ω": omega} | found
+
+        numbers, width = numbers | self.steady_state.columns(), needed_width(trace, omega)
+        broadened = curves(omega + 1j * width) if width else {}
+        return Report(numbers, curves(omega), len(self.levels), broadened)
 
 
-def _frequencies(omega: ArrayLike) -> Array:
+def retarded_frequencies(omega: ArrayLike) -> Array:
     z = checks.vector(omega, "omega")
     if (z.imag < 0).any():
         raise InputError(f"omega holds {z[z.imag < 0][0]}, but a retarded function needs Im ω ≥ 0.")

@@ -71,7 +71,7 @@ def slow_modes(
         image, values = sector.advance(arnoldi.newest, times, sector.probe)
         readings.append(values[place[:-1], : len(reading)] @ reading)
         arnoldi.extend(image)
-        progress.tick("Slow modes", arnoldi.steps)
+        progress.tick("finding the slow modes, step", arnoldi.steps)
         if arnoldi.steps % 4 == 0 or not arnoldi.can_grow:
             ritz = _ritz_modes(arnoldi, np.array(readings).T, period, short, phases, tolerance)
             with np.errstate(all="ignore"):
@@ -145,7 +145,7 @@ def spectral_gap(linear_map: LinearMap, moment: Lindbladian) -> float:
     gap = math.inf
     while arnoldi.can_grow:
         arnoldi.extend(sector.advance(arnoldi.newest, np.array([sector.period]), sector.probe)[0])
-        progress.tick("Spectral gap", arnoldi.steps)
+        progress.tick("finding the slowest decay, step", arnoldi.steps)
         factors, vectors = la.eig(arnoldi.hessenberg[:-1])
         others = np.argsort(abs(factors - 1))[1:]
         if len(others):

@@ -1,6 +1,7 @@
 """The dynamics from a product state, or from the steady state of another channel."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 
 from ..channels.base import Lindbladian
 from ..channels.drive import Drive
-from ..channels.operators import filled_flavours
+from ..channels.operators import Operator, filled_flavours
 from ..channels.superspace import superspace
 from ..core import checks
 from ..core.checks import Array
@@ -21,6 +22,7 @@ from ..influence.scales import may_bind
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import Vector
 from ..numerics.lattice import unique_rows
+from ..plots.report import Report
 from ..runtime import memory, progress
 from .base import Evidence, Measurement, Reading
 from .results import StateResult, listed, physical, state_distance
@@ -39,6 +41,11 @@ class Quench(StateResult):
     def summary(self) -> str:
         last = f"n = {listed(self.occupations[-1])} at t = {self.times[-1]:g}"
         return f"{len(self.times)} times, {last}"
+
+    def report(self, observables: Mapping[str, Operator] | None = None) -> Report:
+        curves = self.columns(observables)
+        numbers = {f"final {name}": curve[-1] for name, curve in curves.items()}
+        return Report(numbers, {"t": self.times} | curves, len(self.leads))
 
 
 def initial_state(initial: Any, flavours: int) -> Array:
@@ -79,6 +86,7 @@ def sectors_of(linear_map: LinearMap, vector: Array) -> list[Charge]:
 class QuenchRun(Measurement[Quench]):
     """A quench from a density matrix, or from the steady state that `start` finds."""
 
+    title = "Quench"
     channel: Lindbladian | Drive
     start: Array | SteadyStateSearch
     times: Array
@@ -137,8 +145,10 @@ class QuenchRun(Measurement[Quench]):
                 settling = max(settling, _settling_time(watched, own, linear_map.accuracy / 10))
                 readings = readings[np.searchsorted(watched, times)]
             values[:, sector.states] = readings[:, : len(sector.states)]
-            if linear_map.has_currents and not any(charge):
-                currents = readings[place, len(sector.states) :].real
+            # In modes that are not the user's, a current also reads coherences.
+            if linear_map.has_currents and (linear_map.problem.meters or not any(charge)):
+                part = readings[place, len(sector.states) :].real
+                currents = part if currents is None else currents + part
                 if not isinstance(self.start, SteadyStateSearch):
                     currents[self.times == 0] = 0  # the fastest modes act at once, but not yet
         states = physical(space.matrix(values))
@@ -204,7 +214,7 @@ def _evolve(
         )
         readings.append(values[:-1])
         now += leg
-        progress.tick("Quench, time", now, times[-1])
+        progress.tick("t =", now, times[-1])
         checkpoint.keep(stage, snapshot)
     return np.concatenate(
         [*readings, sector.advance(vector, np.maximum(left - now, 0), sector.probe)[1]]

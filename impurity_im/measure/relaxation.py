@@ -16,6 +16,7 @@ from ..influence.maps import Charge, LinearMap
 from ..influence.problem import Task
 from ..numerics.exponentials import ExponentialSum
 from ..numerics.faber import RITZ_STEPS
+from ..plots.report import Report
 from .base import Evidence, Measurement, Reading
 from .modes import LATE, period_share, slow_modes, spectral_gap
 from .quench import sectors_of
@@ -50,9 +51,18 @@ class Relaxation(Result):
     def summary(self) -> str:
         return f"slowest rates {listed(self.rates[:3])}, of weight {listed(abs(self.weights[:3]))}"
 
+    def report(self, times: ArrayLike | None = None) -> Report:
+        rate, weight = np.r_[self.rates, math.inf][0], abs(np.r_[self.weights, 0][0])
+        if times is None:
+            times = self.valid_from + np.linspace(0, max(5 / rate, self.valid_from), 201)
+        numbers = {"rate[slowest]": rate, "rate[gap]": self.spectral_gap, "weight[slowest]": weight}
+        curves = {"t": checks.real_vector(times, "times"), "prediction": self.predict(times).real}
+        return Report(numbers | {"steady value": np.real(self.steady_value)}, curves)
+
 
 @attrs.define(eq=False)
 class RelaxationRun(Measurement[Relaxation]):
+    title = "Relaxation rates"
     search: SteadyStateSearch
     observable: Operator
     initial: Array

@@ -1,17 +1,28 @@
 """What all results share."""
 
 import abc
+import html
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
-from ..channels.operators import Operator, as_operator, filled_flavours, is_hermitian, sparse_matrix
+from ..channels.operators import (
+    Operator,
+    as_operator,
+    filled_flavours,
+    is_hermitian,
+    n,
+    sparse_matrix,
+)
 from ..core import checks
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.storage import Savable
 from ..core.version import __version__
+from ..plots.figure import figure_of
+from ..plots.report import FAILED, Report, by_flavour
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -34,9 +45,26 @@ class Result(Savable, abc.ABC):
     @abc.abstractmethod
     def summary(self) -> str: ...
 
+    @abc.abstractmethod
+    def report(self) -> Report:
+        """For tables and figures. A subclass adds keywords, each with a default."""
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """A matplotlib `Figure`. It takes a mesh or observables, as the result's job does."""
+        return figure_of([self.report(*args, **options).with_error(self.error)], {})
+
     def __repr__(self) -> str:
         error = "not estimated" if self.error is None else f"{self.error:.1e}"
         return f"<{type(self).__name__}: {self.summary()}; error {error}>"
+
+    def _repr_html_(self) -> str:
+        numbers = {name: f"{x + 0:.6g}" for name, x in self.report().numbers.items()}
+        error = "not estimated" if self.error is None else f"{self.error:.1e}"
+        rows = "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(str(value))}</td></tr>"
+            for name, value in (numbers | {"error": error, "builder": self.builder}).items()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
 
 def listed(values: Array) -> str:
@@ -82,6 +110,28 @@ class StateResult(Result):
         filled = filled_flavours(len(self.leads))
         return np.einsum("...ii->...i", self.density_matrix).real @ filled
 
+    def columns(self, observables: Mapping[str, Operator] | None = None) -> dict[str, Any]:
+        """The occupations, the `observables` by their labels, and each lead's whole current."""
+        values = by_flavour("n", self.occupations)
+        if len(self.leads) > 1:
+            values["n[0·1]"] = self.expect(n(0) * n(1))
+        if not isinstance(observables, Mapping | None):
+            raise InputError(
+                f"observables is {checks.kind_of(observables)}, but it must be a dict from a label "
+                "to an operator."
+            )
+        for text, operator in (observables or {}).items():
+            if np.isrealobj(value := self.expect(operator)):
+                values[f"observable[{text}]"] = value
+            else:
+                values[f"observable[Re:{text}]"] = value.real
+                values[f"observable[Im:{text}]"] = value.imag
+        if self.currents is not None and self.leads.max() > 1:
+            for lead in range(self.leads.max()):
+                flavours = np.flatnonzero(self.leads > lead)
+                values[f"current[lead{lead}]"] = sum(self.current(a, lead) for a in flavours)
+        return values
+
 
 def state_distance(one: StateResult, other: StateResult) -> float:
     change = one.density_matrix - other.density_matrix
@@ -97,7 +147,7 @@ def physical(matrices: Array) -> Array:
     return (matrices + matrices.conj().swapaxes(-1, -2)) / 2
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class Sweep(Savable):
     """The `results` of a job at each point, and each swept key's `parameters` at those points.
 
@@ -108,3 +158,14 @@ class Sweep(Savable):
     parameters: dict[str, list[Any]]
     results: list[Result | None]
     failures: dict[str, str] = attrs.field(factory=dict)
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """A matplotlib `Figure`. The arguments are those of each result's `plot`."""
+        reports = [
+            FAILED if x is None else x.report(*args, **options).with_error(x.error)
+            for x in self.results
+        ]
+        return figure_of(reports, self.parameters)
+
+    def __repr__(self) -> str:
+        return f"<Sweep of {', '.join(self.parameters)}: {len(self.results)} points>"

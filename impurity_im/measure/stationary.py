@@ -7,15 +7,15 @@ import numpy as np
 
 from ..channels.superspace import superspace
 from ..channels.symmetry import equivalences
-from ..core.checks import Array
-from ..influence.maps import Charge, GibbsMap, LinearMap, Sector
-from ..influence.problem import Task
+from ..influence.maps import Charge, GibbsMap, LinearMap, Map, Sector
+from ..influence.problem import Task, tied
 from ..numerics.exponentials import ExponentialSum
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import Vector
 from ..runtime.parallel import Team
 from .base import Measurement, Reading
 from .correlations import FORCE, RETARDED, Row, correlation_row
+from .currents import currents_from
 from .gibbs import gibbs_distance, gibbs_greens, gibbs_state
 from .greens import GreensFunction
 from .results import state_distance
@@ -24,6 +24,7 @@ from .steady import SteadyState, SteadyStateSearch
 
 @attrs.frozen(eq=False)
 class SteadyStateRun(Measurement[SteadyState]):
+    title = "Steady state"
     search: SteadyStateSearch
     _greens: "GreensRun" = attrs.field(
         default=attrs.Factory(lambda self: GreensRun(self.search), takes_self=True)
@@ -45,15 +46,27 @@ class SteadyStateRun(Measurement[SteadyState]):
 
     def run(self, linear_map: LinearMap | GibbsMap) -> Reading[SteadyState]:
         if isinstance(linear_map, GibbsMap):
-            return gibbs_state(linear_map)
-        if linear_map.has_currents or linear_map.leads.max() <= 1:
+            if not linear_map.meters.can_circulate:
+                return gibbs_state(linear_map)
+        elif _reads_currents(linear_map) or (
+            linear_map.problem.meters is None and linear_map.leads.max() <= 1
+        ):
             return self.search.reading(linear_map, *self.search.solve(linear_map))
         found = self._greens.run(linear_map)  # only G tells the leads' currents apart
         evidence = attrs.evolve(found.evidence, horizon=None, undamped=None)
         return Reading(found.result.steady_state, evidence)
 
 
-def _equilibrium(linear_map: LinearMap) -> tuple[float, float]:
+def _reads_currents(linear_map: LinearMap) -> bool:
+    return linear_map.has_currents and linear_map.meters.are_readable
+
+
+def _with_currents(greens: GreensFunction, linear_map: Map) -> GreensFunction:
+    state = attrs.evolve(greens.steady_state, currents=currents_from(greens, linear_map))
+    return attrs.evolve(greens, steady_state=state)
+
+
+def equilibrium_of(linear_map: Map) -> tuple[float, float]:
     """The β and μ that all baths share, or NaN."""
     pairs = {
         pair for k in linear_map.kernels if k is not None for pair in zip(k.beta, k.mu, strict=True)
@@ -66,6 +79,7 @@ def _equilibrium(linear_map: LinearMap) -> tuple[float, float]:
 class GreensRun(Measurement[GreensFunction]):
     """Measures G on one map after another. `horizon` is the time that the last one needed."""
 
+    title = "Green's function"
     search: SteadyStateSearch
     horizon: float = 0.0
 
@@ -85,10 +99,13 @@ class GreensRun(Measurement[GreensFunction]):
 
     def run(self, linear_map: LinearMap | GibbsMap) -> Reading[GreensFunction]:
         if isinstance(linear_map, GibbsMap):
-            return gibbs_greens(linear_map, self.search.moment)
+            reading = gibbs_greens(linear_map, self.search.moment)
+            if not linear_map.meters.can_circulate:
+                return reading
+            return Reading(_with_currents(reading.result, linear_map), reading.evidence)
         problem, moment = linear_map.problem, self.search.moment
         flavours, kernels = problem.flavours, linear_map.kernels
-        symmetry = equivalences(moment, [id(kernel) for kernel in kernels])
+        symmetry = equivalences(tied(moment, problem.shared), [id(kernel) for kernel in kernels])
         distinct = sorted({symmetry[a][a] for a in range(flavours)})
         linear_map.spare_vectors(_charges(flavours, distinct[0]), RITZ_STEPS + 6 + 3 * flavours)
         sector, found = self.search.solve(linear_map)
@@ -105,7 +122,7 @@ class GreensRun(Measurement[GreensFunction]):
             amplitudes[owner == image[a], :, a] = rows[image[a]].functions.amplitudes[
                 ..., list(image)
             ]
-        beta, mu = _equilibrium(linear_map)
+        beta, mu = equilibrium_of(linear_map)
         late = np.exp(poles.imag * 300 / (linear_map.rate or math.inf)) @ abs(
             amplitudes[:, RETARDED]
         ).max(axis=(1, 2))
@@ -118,9 +135,8 @@ class GreensRun(Measurement[GreensFunction]):
             mu=mu,
             disturbance=moment.disturbance(mu) if beta >= 0 else None,
         )
-        if not linear_map.has_currents:
-            state = attrs.evolve(steady.result, currents=_currents(greens, linear_map))
-            greens = attrs.evolve(greens, steady_state=state)
+        if not _reads_currents(linear_map):
+            greens = _with_currents(greens, linear_map)
         own_error = found.error + max(row.tail for row in rows.values())
         evidence = attrs.evolve(
             steady.evidence, own_error=own_error, horizon=self.horizon, undamped=undamped
@@ -154,23 +170,3 @@ class GreensRun(Measurement[GreensFunction]):
 def _charges(flavours: int, flavour: int) -> list[Charge]:
     """The sectors of the steady state and of one row of G."""
     return [(0,) * flavours, tuple(int(a == flavour) for a in range(flavours))]
-
-
-def _currents(greens: GreensFunction, linear_map: LinearMap) -> Array:
-    """∫ 2π J (f A − G^< / 2πi) dω for each lead, in closed form from the exponentials.
-
-    The sum over a flavour's leads is known better, from the channel's loss. The difference is
-    mostly an error in G^<, so each lead takes a share in proportion to ∫ J A dω.
-    """
-    found, totals = [], greens.steady_state.currents
-    assert totals is not None
-    coupled = [(a, kernel) for a, kernel in enumerate(linear_map.kernels) if kernel is not None]
-    for (a, kernel), total in zip(coupled, totals, strict=True):
-        retarded, lesser = greens.functions.transform(kernel.poles.conj())[:, :FORCE, a, a].T
-        empty, filled = kernel.residues.conj().T
-        flow, share = (
-            np.bincount(kernel.lead, -2 * each.imag, kernel.leads)
-            for each in (filled * retarded + (empty + filled) * lesser, (empty + filled) * retarded)
-        )
-        found.append(flow + (total - flow.sum()) * share / (share.sum() or 1))
-    return np.concatenate(found)

@@ -1,22 +1,23 @@
 """The steady state, as the fixed point of the map."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
 import scipy.linalg as la
 
 from ..channels.base import ImpurityChannel, Lindbladian
-from ..channels.operators import c, c_dag, filled_flavours
+from ..channels.operators import Operator, c, filled_flavours
 from ..channels.superspace import superspace
 from ..core.checks import Array
 from ..core.errors import ConvergenceError, Unstable
 from ..core.storage import TRANSIENT
 from ..influence.maps import LinearMap, Sector
-from ..influence.scales import may_bind
+from ..influence.scales import draining_modes, may_bind
 from ..numerics.faber import RITZ_STEPS
 from ..numerics.krylov import FixedPoint, Vector, fixed_point
+from ..plots.report import Report
 from ..runtime import progress
 from .base import Evidence, Reading
 from .results import StateResult, listed, physical
@@ -38,26 +39,28 @@ class SteadyState(StateResult):
     def summary(self) -> str:
         return f"n = {listed(self.occupations)}"
 
+    def report(self, observables: Mapping[str, Operator] | None = None) -> Report:
+        return Report(self.columns(observables), flavours=len(self.leads))
+
 
 def require_unique(linear_map: LinearMap, moment: Lindbladian) -> None:
     """Refuse a model that remembers its start, judged with loss and gain in place of each bath."""
     kernels, flavours = linear_map.kernels, linear_map.problem.flavours
-    draining = [
-        a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_continuum
-    ]
-    levels = [a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_levels]
-    if len(draining) == flavours:
+    drains = draining_modes(linear_map.problem, kernels)
+    if len(drains) == flavours:
         return
+    levels = [a for a, kernel in enumerate(kernels) if kernel is not None and kernel.has_levels]
     space, lattice = superspace(flavours), linear_map.problem.lattice
     own = space.generator(moment)
     generator = own / (abs(own).max() or 1)
-    for a in draining:
-        generator += space.term(c(a), c(a)) + space.term(c_dag(a), c_dag(a))
+    for row in drains:
+        mode = sum((x * c(a) for a, x in enumerate(row) if x), 0 * c(0))
+        generator += space.term(mode, mode) + space.term(mode.dagger(), mode.dagger())
     for label in {lattice.label(q) for q in space.charges[space.parity > 0]}:
         states = space.states_in(lattice, label)
         still = (la.svdvals(generator[states][:, states].toarray()) < 1e-11).sum()
         if still > (not any(label)):
-            loose = [a for a in range(flavours) if a not in draining]
+            loose = np.flatnonzero((abs(drains) ** 2).sum(axis=0) < 1 - 1e-6).tolist()
             bath = (
                 "only discrete levels, which never relax" if set(loose) & set(levels) else "no bath"
             )
@@ -113,7 +116,7 @@ class SteadyStateSearch:
         steps = itertools.count(1)
 
         def step(vector: Vector) -> Vector:
-            progress.tick("Steady state", next(steps))
+            progress.tick("finding the steady state, step", next(steps))
             return sector.relax(vector)
 
         tolerance = linear_map.accuracy / 20

@@ -45,7 +45,12 @@ def _lost_baths(builder: InfluenceBuilder, last: LinearMap) -> dict[str, float]:
     """A free level on each influence alone, against the exact one on its bath."""
     found, problem = {}, last.problem
     for a, kernel in enumerate(last.kernels):
-        if kernel is not None and kernel.rate and all(kernel is not x for x in last.kernels[:a]):
+        if (
+            kernel
+            and kernel.rate
+            and kernel.size == 1
+            and all(kernel is not x for x in last.kernels[:a])
+        ):
             law = f"The decay of a free level on the influence of flavour {a}"
             found[law] = _misfit(builder, attrs.evolve(problem, baths=[problem.baths[a]]), kernel)
     return found
@@ -58,6 +63,8 @@ def _misfit(builder: InfluenceBuilder, problem: Problem, kernel: Kernel) -> floa
         tasks=frozenset({Task.QUENCH}),
         moments=[moment],
         lattice=conserved_charges([moment], 1),
+        shared=(),
+        meters=None,
         checkpoint=Checkpoint(),
         deadline=Deadline(team=problem.team),
     )

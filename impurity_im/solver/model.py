@@ -1,53 +1,25 @@
-"""A solver's baths beside its channel: checked, counted and described."""
+"""A solver's baths as a result records them, and the start of a quench."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from ..baths.base import Bath
-from ..channels.base import ImpurityChannel, Lindbladian
-from ..core import checks, limits
+from ..channels.base import ImpurityChannel
 from ..core.errors import InputError
 from ..core.storage import describe, same_description
 from ..influence.builder import Influence
 from ..measure.steady import SteadyState
-
-
-def checked_baths(value: Any, name: str) -> Any:
-    many = isinstance(value, list | tuple)
-    for k, item in enumerate(value if many else [value]):
-        if not isinstance(item, Bath | Influence | None):
-            where = f"{name}[{k}]" if many else name
-            raise InputError(
-                f"{where} is {checks.kind_of(item)}, but it must be a Bath, an influence or None."
-            )
-    return tuple(value) if many else value
-
-
-def listed(baths: Any) -> Sequence[Any]:
-    return baths if isinstance(baths, tuple) else [baths]
-
-
-def for_each_flavour(baths: Any, moments: Sequence[Lindbladian]) -> list[Any]:
-    used = max(moment.flavours for moment in moments)
-    count = len(baths) if isinstance(baths, tuple) else used
-    if count != used and (used or not count):
-        raise InputError(
-            f"baths has {count} entries, but the channel has {used} flavours. "
-            "Give one bath for all, or a bath or None for each flavour."
-        )
-    if not 0 < count <= limits.FLAVOURS:
-        raise InputError(
-            f"The model has {count} flavours, but it needs from 1 to {limits.FLAVOURS}. "
-            "A term such as 0 * im.n(1) declares a flavour."
-        )
-    return list(baths) if isinstance(baths, tuple) else [baths] * count
+from .leads import keyed, listed
 
 
 def described(baths: Any) -> list[Any]:
     given = listed(baths)
-    if all(x is given[0] for x in given):
+    if all(x is given[0] for x in given) and not keyed(baths):
         given = given[:1]
-    return [x.model if isinstance(x, Influence) else describe(x) for x in given]
+    found = [x.model if isinstance(x, Influence) else describe(x) for x in given]
+    if named := keyed(baths):
+        return [
+            {"flavours": list(key), "bath": x} for (key, _), x in zip(named, found, strict=True)
+        ]
+    return found
 
 
 def earlier_channel(initial: SteadyState | ImpurityChannel, baths: Any) -> ImpurityChannel:

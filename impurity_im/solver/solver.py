@@ -1,7 +1,7 @@
 """The solver: it turns each call into a problem and a measurement, and has them refined."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -23,8 +23,11 @@ from ..core.checks import Array, by
 from ..core.errors import AccuracyWarning, InputError
 from ..core.storage import PathLike, describe
 from ..influence.builder import Influence, InfluenceBuilder, build_once
-from ..influence.problem import Experience, Problem
+from ..influence.problem import Experience, Problem, tied
 from ..measure.base import Measurement, R
+from ..measure.conductance import Conductance, ConductanceRun
+from ..measure.correlator import Correlator, CorrelatorRun, checked_even
+from ..measure.frames import for_user
 from ..measure.greens import GreensFunction
 from ..measure.quench import Quench, QuenchRun, initial_state
 from ..measure.relaxation import Relaxation, RelaxationRun
@@ -35,10 +38,15 @@ from ..runtime import memory
 from ..runtime.checkpoint import Checkpoint
 from ..runtime.clock import Deadline
 from ..runtime.parallel import Team, team_of
+from ..runtime.progress import Choice, checked_choice, shown
 from .choice import builders_for, given_builder, require_room
-from .model import checked_baths, described, earlier_channel, for_each_flavour, listed
+from .leads import by_group, checked_baths, connections_of, count_flavours, listed, size_of_source
+from .model import described, earlier_channel
+from .pairing import changes_number, changes_spin, condensate_level
 from .refinement import refine_in_turn
 from .registry import component
+from .transport import is_proportional, require_movable
+from .wiring import Wiring, wired
 
 Source = Bath | Influence
 
@@ -48,16 +56,19 @@ class Solver:
     """An impurity and its baths.
 
     `baths` is one bath, of which each flavour gets a copy, or a list with a bath or None for each
-    flavour. An influence can stand in for a bath. `tol` is the absolute error wanted in the
+    flavour, or a dict from a tuple of flavours to the bath that they share. An influence can stand in for a bath. `tol` is the absolute error wanted in the
     density matrix and in G(t). `builder` and `propagator` take an object or a name, and with no
     `builder` the solver picks one for each task. With an mpi4py `comm`, all its ranks make the same
     calls and get the whole result. `max_memory` is in bytes, for each rank. After `max_time`
     seconds a solve gives its best result so far. A long solve writes the file `checkpoint` about
-    once a minute, resumes from it if it exists, and removes it at the end.
+    once a minute, resumes from it if it exists, and removes it at the end. `progress` is True, False
+    or a function that takes a line. With None, a slow solve shows a bar on a terminal.
     """
 
     channel: ImpurityChannel = attrs.field(validator=by(checked_channel))
-    baths: Source | Sequence[Source | None] | None = attrs.field(validator=by(checked_baths))
+    baths: Source | Sequence[Source | None] | Mapping[Any, Source | None] | None = attrs.field(
+        validator=by(checked_baths)
+    )
     tol: float = attrs.field(kw_only=True, default=1e-3, validator=by(checks.fraction))
     builder: InfluenceBuilder | str | None = attrs.field(kw_only=True, default=None)
     propagator: Propagator | str | None = attrs.field(kw_only=True, default=None)
@@ -71,6 +82,9 @@ class Solver:
     checkpoint: PathLike | None = attrs.field(
         kw_only=True, default=None, validator=by(checks.optional(checks.path))
     )
+    progress: Choice = attrs.field(
+        kw_only=True, default=None, validator=by(checked_choice), repr=False
+    )
     _experience: Experience = attrs.field(init=False, factory=Experience, repr=False)
     _team: Team = attrs.field(init=False, repr=False)
 
@@ -80,7 +94,9 @@ class Solver:
         object.__setattr__(self, "propagator", component("propagator", propagator))
         object.__setattr__(self, "_team", team_of(self.comm))
         if self.channel.driven is False:  # a drive may reach further flavours later
-            for_each_flavour(self.baths, [lindbladian_at(self.channel, 0.0)])
+            moment = lindbladian_at(self.channel, 0.0)
+            count = count_flavours(self.baths, moment.flavours)
+            condensate_level(connections_of(by_group(self.baths, count)), [moment], count)
 
     def quench(self, initial: Any, times: ArrayLike) -> Quench:
         """The dynamics from t = 0, at `times`.
@@ -93,57 +109,105 @@ class Solver:
         limits.require(len(times), limits.POINTS, "times has {} points")
         if not len(times) or times.min() < 0:
             raise InputError(f"times = {times}, but it must hold one or more times, from 0 on.")
-        moments = samples = [lindbladian_at(self.channel, 0.0)]
-        channel: Lindbladian | Drive = moments[0]
+        moments = [lindbladian_at(self.channel, 0.0)]
         self._memory_limit(max(moments[0].flavours, len(listed(self.baths))))
-        if self.channel.driven is not False and times.max() > 0:
-            drive = self._team.together(lambda: Drive(self.channel, times))
-            if len(drive.samples) > 1:
-                channel, moments, samples = drive, drive.moments, drive.samples
+        drive = self._drive(self.channel, times)
+        moments, before = drive.moments if drive else moments, []
         if isinstance(initial, SteadyState | ImpurityChannel):
             initial = earlier_channel(initial, self.baths)
-            start: Any = SteadyStateSearch(constant_moment(initial))
-            moments = [*moments, start.moment]
-            samples = [*samples, start.moment]
+            before = [constant_moment(initial)]
+        keeps_leads = getattr(self.builder, "shares_baths", False)
+        wiring = wired(self.baths, [*moments, *before], self.tol, keeps_leads=keeps_leads)
+        frame, users = wiring.frame, moments[0]
+        if drive and not frame.is_trivial:
+            drive = self._drive(frame.channel(self.channel), times)
+        own, before = [frame.moment(users)], list(map(frame.moment, before))
+        if before:
+            start: Any = SteadyStateSearch(before[0])
         else:
-            start = initial = initial_state(initial, len(for_each_flavour(self.baths, moments)))
+            start = frame.state(initial := initial_state(initial, frame.flavours))
+        moments, samples = (drive.moments, drive.samples) if drive else (own, own)
+        run = QuenchRun(drive or own[0], start, times)
         asked = {"task": "quench", "initial": initial, "times": times}
-        values = channel.fingerprint if isinstance(channel, Drive) else None
-        return self._solve(QuenchRun(channel, start, times), asked, moments, samples, values)
+        values = drive.fingerprint if drive else None
+        result = self._solve(run, asked, wiring, moments + before, samples + before, values)
+        return for_user(result, frame, users)
+
+    def _drive(self, channel: ImpurityChannel, times: Array) -> Drive | None:
+        if self.channel.driven is False or not times.max():
+            return None
+        drive = self._team.together(lambda: Drive(channel, times))
+        return drive if len(drive.samples) > 1 else None
+
+    def _stationary(self, **options: bool) -> tuple[Lindbladian, Wiring, SteadyStateSearch]:
+        """The user's channel, the baths that a method gets, and the search in their frame."""
+        moment = constant_moment(self.channel)
+        self._memory_limit(count_flavours(self.baths, moment.flavours))
+        wiring = wired(self.baths, [moment], self.tol, **options)
+        return moment, wiring, SteadyStateSearch(wiring.frame.moment(moment))
 
     def steady_state(self, method: str = "krylov") -> SteadyState:
         """The state that every quench ends in, by a Krylov method or by "power" iteration."""
         if not isinstance(method, str) or method not in METHODS:
             raise checks.unknown("method", method, METHODS)
-        search = SteadyStateSearch(constant_moment(self.channel), method)
-        state = self._solve(SteadyStateRun(search), {"task": "steady state"}, [search.moment])
-        return attrs.evolve(state, channel=self.channel)
+        moment, wiring, search = self._stationary()
+        run = SteadyStateRun(attrs.evolve(search, method=method))
+        state = self._solve(run, {"task": "steady state"}, wiring, [search.moment])
+        return attrs.evolve(for_user(state, wiring.frame, moment), channel=self.channel)
 
     def greens_function(self) -> GreensFunction:
         """The Green's functions of the steady state."""
-        moment = constant_moment(self.channel)
-        run = GreensRun(SteadyStateSearch(moment), self._experience.horizon)
-        result = self._solve(run, {"task": "Green's function"}, [moment])
-        self._experience.horizon = run.horizon
+        moment, wiring, search = self._stationary(wants_anomalous=True)
+        flavours = wiring.frame.flavours
+        if wiring.has_superconductor and changes_spin([moment], flavours):
+            raise InputError(
+                "Beside a superconductor, G is found only if the channel keeps S_z, but this one "
+                "turns spins. Take the axis of spin along the field, or use steady_state."
+            )
+        run = GreensRun(search, self._experience.horizon)
+        result = self._solve(run, {"task": "Green's function"}, wiring, [search.moment])
+        result, self._experience.horizon = for_user(result, wiring.frame, moment), run.horizon
         shared = {name: getattr(result, name) for name in ("error", "model", "settings")}
-        state = attrs.evolve(result.steady_state, channel=self.channel, **shared)
-        return attrs.evolve(result, steady_state=state)
+        return attrs.evolve(
+            result,
+            steady_state=attrs.evolve(result.steady_state, channel=self.channel, **shared),
+            nambu=result.nambu
+            and attrs.evolve(result.nambu, has_superconductor=wiring.has_superconductor),
+            has_pairing=changes_number([moment], flavours),
+        )
 
     def relaxation(self, observable: Operator, initial: Any) -> Relaxation:
         """The slow modes of `observable` in the quench from the product state `initial`."""
-        moment = constant_moment(self.channel)
-        observable = as_operator(observable, "observable")
-        flavours = len(for_each_flavour(self.baths, [moment]))
-        self._memory_limit(flavours)
-        sparse_matrix(observable, flavours)
-        run = RelaxationRun(SteadyStateSearch(moment), observable, initial_state(initial, flavours))
-        asked = {"task": "relaxation", "observable": observable, "initial": run.initial}
-        return self._solve(run, asked, [moment])
+        _, wiring, search = self._stationary()
+        frame, observable = wiring.frame, as_operator(observable, "observable")
+        sparse_matrix(observable, frame.flavours)
+        initial = initial_state(initial, frame.flavours)
+        run = RelaxationRun(search, frame.operator(observable), frame.state(initial))
+        asked = {"task": "relaxation", "observable": observable, "initial": initial}
+        return self._solve(run, asked, wiring, [search.moment])
+
+    def correlator(self, A: Operator, B: Operator | None = None) -> Correlator:
+        """⟨δA(t) δB⟩ and the susceptibility in the steady state. `B` is A† unless it is given."""
+        _, wiring, search = self._stationary()
+        frame = wiring.frame
+        A = checked_even(A, "A", frame.flavours)
+        B = A.dagger() if B is None else checked_even(B, "B", frame.flavours)
+        run = CorrelatorRun.of(search, frame.operator(A), frame.operator(B), frame.flavours)
+        result = self._solve(run, {"task": "correlator", "A": A, "B": B}, wiring, [search.moment])
+        return attrs.evolve(result, error=result.error and result.error * result.size)
+
+    def conductance(self, lead: int = 0) -> Conductance:
+        """2π ∂I / ∂μ of that lead, summed over the flavours, in units of e²/h and at any bias."""
+        moment, wiring, search = self._stationary(keeps_leads=True)
+        require_movable(wiring, lead := checks.whole(lead, "lead"))
+        run = ConductanceRun(search, lead, is_proportional(wiring, moment, lead))
+        return self._solve(run, {"task": "conductance", "lead": lead}, wiring, [search.moment])
 
     def _solve(
         self,
         measurement: Measurement[R],
         asked: dict[str, Any],
+        wiring: Wiring,
         moments: Sequence[Lindbladian],
         samples: Sequence[Lindbladian] | None = None,
         drive: Array | None = None,
@@ -154,10 +218,10 @@ class Solver:
         """
         assert isinstance(self.builder, InfluenceBuilder)
         assert isinstance(self.propagator, Propagator)
-        team, baths = self._team, for_each_flavour(self.baths, moments)
+        team, baths = self._team, wiring.baths
         model = {"channel": describe(self.channel), "baths": described(self.baths)}
         model |= describe(asked)
-        with team.guard():
+        with team.guard(), shown(self.progress if team.rank == 0 else False):
             identity = model | {"moments": describe(moments), "drive": drive}
             problem = Problem(
                 tasks=measurement.tasks,
@@ -167,7 +231,9 @@ class Solver:
                 deadline=Deadline(self.max_time, team),
                 memory_limit=self._memory_limit(len(baths)),
                 moments=samples or moments,
-                lattice=conserved_charges(moments, len(baths)),
+                lattice=conserved_charges([tied(x, wiring.shared) for x in moments], len(baths)),
+                shared=wiring.shared,
+                meters=wiring.meters,
                 propagator=self.propagator,
                 team=team,
                 experience=self._experience,
@@ -202,5 +268,6 @@ def shared_experience(solvers: Sequence[Solver], team: Team) -> Experience:
         assert isinstance(solver.builder, InfluenceBuilder)
         if builder := solver.builder.first_choice(solver.tol):
             alike = [x for x in solvers if (x.builder, x.tol) == (solver.builder, solver.tol)]
-            build_once(builder, [y for x in alike for y in listed(x.baths)], team, experience)
+            baths = [y for x in alike for y in listed(x.baths) if size_of_source(y) == 1]
+            build_once(builder, baths, team, experience)
     return experience

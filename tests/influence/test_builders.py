@@ -1,6 +1,6 @@
-import contextlib
-
 """The exact checks that all builders share."""
+
+import contextlib
 
 import exact
 import numpy as np

@@ -8,7 +8,7 @@ import impurity_im as im
 ROWS = [
     {"core"},
     {"runtime"},
-    {"numerics"},
+    {"numerics", "plots"},
     {"baths", "channels"},
     {"propagators", "lattices"},
     {"influence"},

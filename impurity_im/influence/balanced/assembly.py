@@ -26,7 +26,7 @@ def assemble(
     up, down, by_child = lookup
     A, masks, absorb, emit, markov_masks, markov = terms
     at, write = 0, len(values) > 0
-    most = 2 * len(A) + len(markov) + (len(A) + 2) * particles + 1
+    most = masks.shape[1] * (len(A) + particles) + len(markov) + len(A) * particles + 1
     columns = np.empty(most, np.int32)
     entries = np.empty(most, np.complex128)
     for row in range(len(occupation)):
@@ -37,13 +37,13 @@ def assemble(
             n += 1
         for link in range(up[s], up[s + 1]):  # the impurity absorbs a mode
             k = mode[link]
-            for m in range(2):
+            for m in range(masks.shape[1]):
                 columns[n] = index[child[link], i ^ masks[k, m]]
                 entries[n] = sign[link] * parity[s] * absorb[k, m, i]
                 n += 1
         for link in by_child[down[s] : down[s + 1]]:
             k, p = mode[link], parent[link]
-            for m in range(2):  # the impurity emits a mode
+            for m in range(masks.shape[1]):  # the impurity emits a mode
                 columns[n] = index[p, i ^ masks[k, m]]
                 entries[n] = sign[link] * parity[p] * emit[k, m, i]
                 n += 1

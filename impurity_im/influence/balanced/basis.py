@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...channels.operators import n, sparse_matrix
+from ...channels.operators import sparse_matrix
+from ...channels.rotation import quadratic
 from ...channels.superspace import flavour_order, superspace
 from ...core.checks import Array
 from ...numerics.lattice import Lattice
 from ..maps import Charge
+from ..meters import Meter
 from .half import Half
 from .modes import NO_MODES, Modes, cost_of
 from .occupations import count_amplitudes, count_occupations, histogram
@@ -18,13 +20,28 @@ from .staircase import Staircase
 
 
 class Basis:
-    """Keeps an occupation if the product of its modes' weights, of all flavours, reaches `cut`."""
+    """Keeps an occupation if the product of its modes' weights, of all flavours, reaches `cut`.
 
-    def __init__(self, modes: Sequence[Modes], lattice: Lattice, cut: float) -> None:
+    The first flavour of a `shared` group holds its modes, and no group lies in both halves.
+    """
+
+    def __init__(
+        self,
+        modes: Sequence[Modes],
+        shared: Sequence[tuple[int, ...]],
+        lattice: Lattice,
+        cut: float,
+    ) -> None:
         self.modes, self.lattice, self.cut = modes, lattice, cut
         self.budget = int(cost_of(cut))
         self._order = flavour_order(len(modes))
-        split = (len(modes) + 1) // 2
+        self._groups = {group[0]: group for group in shared}
+        splits = [
+            k
+            for k in range(len(modes), 0, -1)
+            if all(len({a in self._order[:k] for a in group}) == 1 for group in shared)
+        ]
+        split = min(splits, key=lambda k: abs(2 * k - len(modes)))
         self._flavours = self._order[:split], self._order[split:]
         self._counts: dict[Charge, float] = {}
 
@@ -59,9 +76,15 @@ class Basis:
 
     @functools.cached_property
     def halves(self) -> tuple[Half, Half]:
-        left, right = ([self.modes[a] for a in half] for half in self._flavours)
-        first = Half(left, self.budget)
-        return first, first if left == right else Half(right, self.budget)
+        left, right = (
+            (
+                [self.modes[a] for a in half],
+                [[half.index(b) for b in self._groups.get(a, [a])] for a in half],
+            )
+            for half in self._flavours
+        )
+        first = Half(*left, self.budget)
+        return first, first if left == right else Half(*right, self.budget)
 
     def shape(self, charge: Charge) -> Shape:
         return self._shape(charge) if any(charge) else self._neutral_shape
@@ -77,39 +100,25 @@ class Basis:
         """How the rows are shared out, which is the same in all sectors."""
         return self._neutral_shape.bands(ranks)
 
-    def current_readings(self, stairs: Staircase) -> list[tuple[Array, Array]]:
-        """Positions and weights of ⟨1| n L_lead, for each flavour and each of its leads."""
-        space, readings = superspace(len(self.modes)), []
-        right_states = self.halves[1].states
-        for a, modes in enumerate(self.modes):
-            side = int(a in self._flavours[1])
+    def current_reading(self, stairs: Staircase, meter: Meter) -> tuple[Array, Array]:
+        """Positions and weights of ⟨1| n L_lead."""
+        space, right_states = superspace(len(self.modes)), self.halves[1].states
+        bra = space.vector(sparse_matrix(quadratic(meter.weights), space.flavours).toarray().T)
+        state, positions, weights = np.flatnonzero(bra), [np.zeros(0, int)], [np.zeros(0)]
+        for a, lead in meter.contact.places:
+            side, modes = int(a in self._flavours[1]), self.modes[a]
             half, within = self.halves[side], self._flavours[side].index(a)
-            bra = space.vector(sparse_matrix(n(a), space.flavours).toarray())
-            state = np.flatnonzero(bra)
             own, shift = (
                 (state % right_states, 1) if side else (state // right_states, right_states)
             )
-            first = sum(2 * len(other.cost) for other in half.flavours[:within])
             kept = half.occupations
-            links = (
-                (kept.parent == 0)
-                & (kept.mode >= first)
-                & (kept.mode < first + 2 * len(modes.cost))
-            )
+            mode = kept.mode - sum(2 * len(other.cost) for other in half.flavours[:within])
+            links = (kept.parent == 0) & (mode >= 0) & (mode < 2 * len(modes.cost))
             single = kept.child[links][:, None, None]
-            for C, markov in zip(modes.C, modes.markov, strict=True):
-                masks, absorb, diagonal, both = half.coupling(within, C, markov)
-                flipped = state ^ (shift * masks[:, None])
-                positions = [
-                    stairs.locate(single * (1 - side), single * side, flipped),
-                    stairs.locate(0, 0, state),
-                    stairs.locate(0, 0, state ^ (shift * masks.sum())),
-                ]
-                weights = [absorb[kept.mode[links] - first][..., own], diagonal[own], both[own]]
-                readings.append(
-                    (
-                        np.concatenate([x.ravel() for x in positions]),
-                        np.concatenate([(x * bra[state]).ravel() for x in weights]),
-                    )
-                )
-        return readings
+            masks, absorb, markov = half.coupling(within, modes.C[lead], modes.markov[lead])
+            flipped = state ^ (shift * masks[:, None])
+            positions.append(stairs.locate(single * (1 - side), single * side, flipped).ravel())
+            weights.append((absorb[mode[links]][..., own] * bra[state]).ravel())
+            positions += [stairs.locate(0, 0, state ^ (shift * mask)) for mask in markov]
+            weights += [entries[own] * bra[state] for entries in markov.values()]
+        return np.concatenate(positions), np.concatenate(weights)

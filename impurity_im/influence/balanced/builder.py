@@ -24,6 +24,8 @@ class BalancedBuilder(InfluenceBuilder):
     lowers it until its `tol` is met.
     """
 
+    shares_baths = True
+
     cut: float | None = attrs.field(default=None, validator=by(checks.optional(checks.fraction)))
     _fit_tolerance: float | None = attrs.field(
         default=None, init=False, repr=False, metadata=TRANSIENT

@@ -4,7 +4,7 @@ For each flavour, with Q₊ = l† + r and Q₋ = l − r†,
 
     L = α†Aα + β†A*β − i [Q₊ (C·α) + α†·(B₁ l + B₂ r†) + (C*·β) Q₋ + (B₂* l† − B₁* r)·β†].
 
-The modes stand before the impurity in the Jordan-Wigner order.
+Flavours that share a bath share its modes, and each has its own B and C. The modes stand before the impurity in the Jordan-Wigner order.
 """
 
 import functools
@@ -80,8 +80,11 @@ class Side:
 class Half:
     """The occupations of some flavours' modes, times the 4^flavours states of their impurity."""
 
-    def __init__(self, flavours: Sequence[Modes], budget: int) -> None:
-        self.flavours = flavours
+    def __init__(
+        self, flavours: Sequence[Modes], groups: Sequence[Sequence[int]], budget: int
+    ) -> None:
+        """The flavours `groups[a]` share the modes of flavour a."""
+        self.flavours, self.groups = flavours, groups
         self.states = 4 ** len(flavours)
         self.occupations = list_occupations(flavours, budget)
         shifts = 2 * np.arange(len(flavours))[::-1]
@@ -104,60 +107,62 @@ class Half:
         starts = np.searchsorted(classes[order], np.arange(len(most) + 1))
         return Side(self, occupation[order], impurity[order], starts, index)
 
-    def _ladder(self, a: int) -> tuple[Array, Array, Array]:
-        """The bits that l and r flip, and for each row the entry of (l, r) and of (l†, r†)."""
-        modes = 2 * len(self.flavours)
-        (flipped_l, l), (flipped_r, r) = (act(((ANNIHILATE, 2 * a + k),), modes) for k in (0, 1))
-        masks = np.array([flipped_l[0], flipped_r[0]])
-        return masks, np.array([l[flipped_l], r[flipped_r]]), np.array([l, r])
+    def _ladders(self, a: int) -> tuple[Array, Array, Array]:
+        """The bits that l and r flip, and for each row the entry of (l, r) and of (l†, r†).
 
-    def coupling(self, a: int, C: Array, markov: Array) -> tuple[Array, Array, Array, Array]:
-        """The terms of flavour `a` that hold C, which are also those that carry a current.
-
-        Gives the bits that l and r flip; for each mode and each of those two, the entries that
-        absorb the mode; and the Markov term's diagonal and its entries that flip both.
+        Each has the shape (flavours of the group, 2, ...).
         """
-        masks, (l, r), (l_dag, r_dag) = self._ladder(a)
+        modes = 2 * len(self.flavours)
+        acts = [[act(((ANNIHILATE, 2 * b + k),), modes) for k in (0, 1)] for b in self.groups[a]]
+        flipped, signs = np.moveaxis(np.array(acts), 2, 0)
+        return flipped[..., 0], np.take_along_axis(signs, flipped, -1), signs
+
+    def coupling(self, a: int, C: Array, markov: Array) -> tuple[Array, Array, dict[int, Array]]:
+        """The terms of flavour `a`'s modes that hold C, which are also those that carry a current.
+
+        Gives the bits that each l and r flips; for each mode and each of those, the entries that
+        absorb the mode; and the Markov term's entries, by the bits that they flip.
+        """
+        masks, plus, minus = self._charges(a)
         # β passes Q₋ to reach the order of Q₊ α, which gives the sign.
         absorb = np.concatenate(
-            [-1j * C[:, None, None] * [l_dag, r], 1j * C.conj()[:, None, None] * [l, -r_dag]]
+            [-1j * C.T[..., None, None] * plus, 1j * C.T.conj()[..., None, None] * minus]
         )
         # −Q₊ (D₁ l + D₂ r†) − Q₋ (D₂* l† − D₁* r): loss at 2 Re D₁, gain at 2 Re D₂, and a shift.
-        loss, gain = markov
-        diagonal = (
-            -loss * l_dag**2 - gain * r**2 - gain.conjugate() * l**2 - loss.conjugate() * r_dag**2
-        )
-        after_l = np.arange(self.states) ^ masks[0]
-        both = 2 * loss.real * l * r[after_l] - 2 * gain.real * l_dag * r_dag[after_l]
-        return masks, absorb, diagonal, both
+        sources = self._sources(a, markov)
+        terms: dict[int, Array] = {}
+        for b, x, c, y in np.ndindex(*masks.shape * 2):
+            after, mask = np.arange(self.states) ^ masks[b, x], int(masks[b, x] ^ masks[c, y])
+            first, second = sources[:, b, c, y][:, after]
+            terms[mask] = terms.get(mask, 0) - plus[b, x] * first - minus[b, x] * second
+        return masks.ravel(), absorb.reshape(len(absorb), masks.size, self.states), terms
+
+    def _charges(self, a: int) -> tuple[Array, Array, Array]:
+        """The masks, and the two parts of Q₊ and of Q₋."""
+        masks, down, up = self._ladders(a)
+        plus, minus = np.stack([up[:, 0], down[:, 1]], 1), np.stack([down[:, 0], -up[:, 1]], 1)
+        return masks, plus, minus
+
+    def _sources(self, a: int, B: Array) -> Array:
+        """B₁ l + B₂ r† and B₂* l† − B₁* r, as (2, rows of B, flavours, 2, states)."""
+        _, plus, minus = self._charges(a)
+        B = B.reshape(len(B), 2, len(plus)).swapaxes(1, 2)[..., None] * np.array([[1], [-1]])
+        return np.array([B * minus, -B.conj()[:, :, ::-1] * plus])
 
     @functools.cached_property
     def terms(self) -> tuple[Array, Array, Array, Array, Array, Array]:
         """A; by mode, the masks and the entries that absorb and emit it; the Markov terms."""
-        nothing = np.zeros((0, 2, self.states), complex)
-        blocks = [np.zeros((0, 0), complex)]
-        masks = [np.zeros((0, 2), int)]
-        absorbs = [nothing]
-        emits = [nothing]
-        markov_masks, markov = [0], [np.zeros(self.states, complex)]
+        A = la.block_diag(np.zeros((0, 0)), *(x for m in self.flavours for x in (m.A, m.A.conj())))
+        masks = np.zeros((len(A), 2 * max(map(len, self.groups), default=1)), int)
+        absorbs, emits = np.zeros((2, *masks.shape, self.states), complex)
+        markov, first = {0: np.zeros(self.states, complex)}, 0
         for a, modes in enumerate(self.flavours):
-            pair, absorb, diagonal, both = self.coupling(
-                a, modes.C.sum(axis=0), modes.markov.sum(axis=0)
-            )
-            _, (l, r), (l_dag, r_dag) = self._ladder(a)
-            blocks += [modes.A, modes.A.conj()]
-            masks.append(np.tile(pair, (len(absorb), 1)))
-            absorbs.append(absorb)
-            emits.append(-1j * modes.B[:, :, None] * [l, r_dag])
-            emits.append(1j * modes.B.conj()[:, ::-1, None] * [l_dag, -r])
-            markov[0] = markov[0] + diagonal
-            markov_masks.append(pair.sum())
-            markov.append(both)
-        return (
-            np.ascontiguousarray(la.block_diag(*blocks)),
-            np.concatenate(masks),
-            np.concatenate(absorbs),
-            np.concatenate(emits),
-            np.array(markov_masks),
-            np.array(markov),
-        )
+            bits, absorb, terms = self.coupling(a, modes.C.sum(axis=0), modes.markov.sum(axis=0))
+            own = slice(first, first := first + len(absorb)), slice(len(bits))
+            alpha, beta = self._sources(a, modes.B)
+            masks[own], absorbs[own] = bits, absorb
+            emits[own] = np.concatenate([-1j * alpha, 1j * beta]).reshape(absorb.shape)
+            for mask, entries in terms.items():
+                markov[mask] = markov.get(mask, 0) + entries
+        tables = np.array(list(markov)), np.array(list(markov.values()))
+        return np.ascontiguousarray(A, complex), masks, absorbs, emits, *tables

@@ -51,8 +51,11 @@ class Ladder:
 
     def _basis_at(self, cut: float) -> Basis:
         modes = {key: kernel.modes(cut) for key, kernel in self.balanced.items()}
-        each = [modes.get(id(kernel), NO_MODES) for kernel in self.kernels]
-        return Basis(each, self.problem.lattice, cut)
+        each = [
+            modes.get(id(kernel), NO_MODES) if self.problem.group_of(a)[0] == a else NO_MODES
+            for a, kernel in enumerate(self.kernels)
+        ]
+        return Basis(each, self.problem.shared, self.problem.lattice, cut)
 
     def _map(self, cut: float, truncation: Truncation) -> BalancedMap:
         absorption = _ABSORPTIONS[self._level] * self.window.width

@@ -24,6 +24,8 @@ def cost_of(weight: Array | float) -> Array:
 class Modes:
     """Lead λ has the kernel C[λ] e^{At} B + 2 markov[λ] δ(t).
 
+    For n flavours, B is (modes, 2n), C is (leads, n, modes), and `markov` is (leads, n, 2n).
+
     An occupation of the modes costs the sum of their `cost`, less the largest `discount`.
     """
 
@@ -38,8 +40,8 @@ class Modes:
 NO_MODES = Modes(
     A=np.zeros((0, 0), complex),
     B=np.zeros((0, 2), complex),
-    C=np.zeros((0, 0), complex),
-    markov=np.zeros((0, 2), complex),
+    C=np.zeros((0, 1, 0), complex),
+    markov=np.zeros((0, 1, 2), complex),
     cost=np.zeros(0, int),
     discount=np.zeros(0, int),
 )
@@ -58,18 +60,19 @@ class BalancedKernel:
 
     @classmethod
     def of(cls, kernel: Kernel, window: Window) -> "BalancedKernel":
-        a, B, c = kernel.state_space()
-        C = c * (kernel.lead == np.arange(kernel.leads)[:, None])
+        pole, B, c = kernel.factors()
+        a = -1j * kernel.poles[pole]
+        C = c * (kernel.lead[pole] == np.arange(kernel.leads)[:, None, None])
         damped = a.real < 0
-        A, inputs, outputs, sigma = _balance(a[damped], B[damped], C[:, damped], window)
+        A, inputs, outputs, sigma = _balance(a[damped], B[damped], C[..., damped], window)
         # A level has no Gramian. It stays as it is, weighted by how far it can be excited.
         detuning = abs(a[~damped] + 1j * window.center) ** 2
-        coupling = abs(c[~damped]) ** 2
+        coupling = (abs(c[:, ~damped]) ** 2).sum(axis=0)
         weight = np.sqrt(coupling / (coupling + window.width**2 + detuning))
         return cls(
             la.block_diag(A, np.diag(a[~damped])),
             np.vstack([inputs, B[~damped]]),
-            np.hstack([outputs, C[:, ~damped]]),
+            np.concatenate([outputs, C[..., ~damped]], axis=-1),
             np.r_[sigma, weight],
             np.arange(len(sigma) + len(weight)) >= len(sigma),
             window,
@@ -88,13 +91,13 @@ class BalancedKernel:
         bonus = boost * np.sqrt(np.maximum(1, speed[kept]))
         cost = cost_of(weight)
         discount = np.minimum(cost_of(1 / bonus), cost - cost_of(_HEAVIEST))
-        A, B, C = self.A[kept][:, kept], self.B[kept], self.C[:, kept]
-        markov = np.zeros((len(C), 2), complex)
+        A, B, C = self.A[kept][:, kept], self.B[kept], self.C[..., kept]
+        markov = np.zeros((*C.shape[:2], B.shape[1]), complex)
         if (gone := ~kept & ~self.is_level).any():
             resolvent = la.inv(s * np.eye(gone.sum()) - self.A[gone][:, gone])
             into = self.A[gone][:, kept]
             out_of = self.A[kept][:, gone] @ resolvent
-            read = self.C[:, gone] @ resolvent
+            read = self.C[..., gone] @ resolvent
             A, B = A + out_of @ into, B + out_of @ self.B[gone]
             C, markov = C + read @ into, read @ self.B[gone]
         return Modes(A, B, C, markov, cost, discount)
@@ -108,9 +111,9 @@ def _balance(a: Array, B: Array, C: Array, window: Window) -> tuple[Array, Array
     """
     if not len(a):
         return np.zeros((0, 0), complex), B, C, np.zeros(0)
-    outputs = C.sum(axis=0, keepdims=True)
+    outputs = C.sum(axis=0)
     if len(C) > 1:
-        outputs = np.vstack([outputs, np.sqrt(_LEAD_WEIGHT) * C])
+        outputs = np.vstack([outputs, *(np.sqrt(_LEAD_WEIGHT) * C)])
     shifted = a + 1j * window.center - _DECAY * window.width
     reach = _gramian_root(shifted, B, window.width)
     observe = _gramian_root(shifted.conj(), outputs.conj().T, window.width)

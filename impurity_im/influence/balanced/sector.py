@@ -44,6 +44,7 @@ class BalancedSector(Sector):
         self._basis, self._stairs = basis, stairs
         self._charge, self._generator = charge, generator
         self._width, self._absorption = damping
+        self._meters = owner.meters
         self._accuracy, self._weakest_rate = owner.accuracy, owner.weakest_rate
         self.space = stairs.kernels.space
         self._vacuum = stairs.locate(0, 0, self.states)
@@ -53,8 +54,7 @@ class BalancedSector(Sector):
     @functools.cached_property
     def probe(self) -> Probe:
         readings = [(np.array([at]), np.ones(1)) for at in self._vacuum]
-        if not any(self._charge):
-            readings += self._basis.current_readings(self._stairs)
+        readings += [self._basis.current_reading(self._stairs, x) for x in self._meters.entries]
         positions = np.unique(np.concatenate([at[at >= 0] for at, _ in readings]))
         weights = np.zeros((len(readings), len(positions)), complex)
         for row, (at, weight) in zip(weights, readings, strict=True):

@@ -64,6 +64,7 @@ class ITEBDBuilder(InfluenceBuilder):
     `svd_tol`, and `dt` if that is not given, until its `tol` is met.
     """
 
+    tasks = frozenset(Task) - {Task.CONDUCTANCE}
     is_trial: ClassVar[bool] = False
 
     dt: float | None = attrs.field(default=None, validator=by(checks.optional(checks.positive)))
@@ -74,7 +75,7 @@ class ITEBDBuilder(InfluenceBuilder):
 
     def build(self, bath: Bath) -> MPSInfluence:
         with blas_threads(1):
-            kernel = _continuum_kernel(bath)
+            kernel = _continuum_kernel(require_bath(bath, self))
             dt = self.dt or _natural_step(kernel)
             # At this weight the truncation's error is near 1e-3, whatever the step.
             natural = float(np.clip(2e-8 * (kernel.rate * dt) ** 2, 1e-18, 1e-8))
@@ -153,7 +154,7 @@ class FiniteMPSBuilder(InfluenceBuilder):
     def build(self, bath: Bath) -> MPSInfluence:
         svd_tol = self.svd_tol or _FINITE_SVD_TOL
         with blas_threads(1):
-            kernel = fit_kernel(require_bath(bath), 1e-8)
+            kernel = fit_kernel(require_bath(bath, self), 1e-8)
             chain, bond = grow(kernel, self.dt, self.steps, svd_tol, self.max_bond)
         return MPSInfluence(
             kernel, describe(bath), self.dt, self.steps, svd_tol, self.max_bond, bond, chain

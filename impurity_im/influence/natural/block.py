@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 import scipy.linalg as la
 
-from ...baths.kernel import Kernel
 from ...core.checks import Array
+from ...runtime import progress
 from .lanczos import Fraction, Lanczos
+from .poles import Poles
 from .workshop import Workshop
 
 _MOST_STEPS = 6000
@@ -22,8 +23,7 @@ class Block:
     """
 
     shop: Workshop
-    kernels: Sequence[Kernel | None]
-    mu: float
+    bath: Poles
     columns: Sequence[tuple[Lanczos, Lanczos]]
     orders: Sequence[Sequence[int]]
 
@@ -39,7 +39,7 @@ class Block:
 
     def matrices(self, columns: Sequence[Array]) -> Array:
         """G and F, from each column's readings."""
-        size = len(self.kernels)
+        size = len(self.bath.out)
         parts = [x.reshape(-1, 2, size)[..., o] for x, o in zip(columns, self.orders, strict=True)]
         return np.stack(parts, axis=-1).swapaxes(0, 1)
 
@@ -66,21 +66,14 @@ class Block:
         static = F @ la.inv(G)
         return (static + static.conj().T) / 2
 
-    def delta(self, z: Array) -> Array:
-        """The diagonal of Δ."""
-        return np.column_stack(
-            [0 * z if k is None else k.hybridization(z + self.mu) for k in self.kernels]
-        )
-
     def greens(self, z: Array, local: Array) -> Array:
-        return np.linalg.inv(
-            (z[:, None] - self.delta(z))[..., None] * np.eye(len(self.kernels)) - local
-        )
+        return np.linalg.inv(z[:, None, None] * np.eye(len(local[0])) - self.bath(z) - local)
 
     def lengthen(self, chosen: Sequence[Lanczos] | None = None) -> bool:
         """Take more steps in the `chosen` recurrences, or in all, and say if there were any."""
         chosen = self.recurrences if chosen is None else chosen
         unfinished = [x for x in chosen if not x.is_complete and x.steps < _MOST_STEPS]
+        progress.tick("resolving the spectrum, step", max((x.steps for x in chosen), default=0))
         rows = max((x.rows for x in unfinished), default=0)
         self.shop.each(lambda x: x.extend(max(x.steps // 4, 32)), unfinished, rows)
         return bool(unfinished)
@@ -96,7 +89,7 @@ class Mixture(Block):
     @classmethod
     def of(cls, blocks: Sequence[Block], weights: Sequence[float]) -> "Mixture":
         first, columns = blocks[0], [pair for x in blocks for pair in x.columns]
-        return cls(first.shop, first.kernels, first.mu, columns, first.orders, blocks, weights)
+        return cls(first.shop, first.bath, columns, first.orders, blocks, weights)
 
     def functions(self, z: Array, shortened: Lanczos | None) -> Array:
         return np.tensordot(self.weights, [x.functions(z, shortened) for x in self.blocks], 1)

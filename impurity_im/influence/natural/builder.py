@@ -21,7 +21,7 @@ from .complete import CompleteMap, is_small
 from .free import FreeMap, is_free
 from .ladder import climb
 from .model import Model
-from .star import Star, star_of
+from .star import Star, stars_of
 
 _FIT_TOLERANCE = 1e-7
 
@@ -34,7 +34,8 @@ class NaturalBuilder(InfluenceBuilder):
     gives a level. With no `cut`, a solver lowers it until its `tol` is met.
     """
 
-    tasks = frozenset({Task.STEADY_STATE, Task.GREENS_FUNCTION})
+    tasks = frozenset({Task.STEADY_STATE, Task.GREENS_FUNCTION, Task.CORRELATOR})
+    shares_baths = True
 
     cut: float | None = attrs.field(default=None, validator=by(checks.optional(checks.fraction)))
 
@@ -42,7 +43,8 @@ class NaturalBuilder(InfluenceBuilder):
         _refuse(_unlike_baths([require_bath(bath)]))
         with blas_threads(1):
             kernel = fit_kernel(bath, _FIT_TOLERANCE)
-            return NaturalInfluence(kernel, describe(bath), self.cut, star_of(bath, kernel.rate))
+            star, *others = stars_of(bath, kernel.rate)
+        return NaturalInfluence(kernel, describe(bath), self.cut, star, others)
 
     def maps(self, problem: Problem) -> Maps:
         _refuse(obstacle(problem.moments[0], problem.baths))
@@ -52,11 +54,14 @@ class NaturalBuilder(InfluenceBuilder):
             yield from InfluenceBuilder.maps(self, problem)
             return
         beta, mu = _fermi_functions(given).pop()
-        kernels, stars = [x and x.kernel for x in influences], [x and x.star for x in influences]
-        model = Model.of(problem.moments[0], kernels, stars, beta, mu, problem.lattice)
+        stars = [
+            x and [x.star, *x.others][problem.group_of(a).index(a)]
+            for a, x in enumerate(influences)
+        ]
+        model = Model.of(problem, [x and x.kernel for x in influences], stars, beta, mu)
         if self.cut is None and is_small(model):
             yield CompleteMap(problem, model)
-        elif self.cut is None and is_free(model):
+        elif self.cut is None and is_free(model) and Task.CORRELATOR not in problem.tasks:
             yield FreeMap(problem, model)
         else:
             ratio = model.scales(1.0, math.inf).high / model.rate
@@ -72,6 +77,7 @@ class NaturalInfluence(Influence):
     stored_as = "natural-influence"
     cut: float | None
     star: Star
+    others: Sequence[Star] = ()  # of the further flavours that share it
 
     def __repr__(self) -> str:
         return f"NaturalInfluence(levels={len(self.star.energies)}, cut={self.cut})"

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from ...channels.operators import Operator, c
+from ...channels.operators import ANNIHILATE, Operator, c, terms_of
 from ...core.checks import Array
 from .frames import Scales
 from .lanczos import Lanczos
@@ -17,7 +17,7 @@ from .matrix import Matrix
 from .operators import Generator, excitation_energies, local_generator
 from .rotation import Neutral
 from .selection import Threshold, select
-from .states import States, dealt
+from .states import States, dealt, numbered
 from .workshop import Workshop
 
 _TRIAL_STEPS = 48  # of the recurrence from which states are selected
@@ -55,24 +55,53 @@ class Dynamics:
 
 @attrs.frozen(eq=False)
 class Side:
-    """What d† of one `flavour` makes of the state, or d unless it `adds`.
-
-    The recurrence reads G for each of the `partners`, and then F.
-    """
+    """What the `source` makes of the state. The recurrence reads it with each of the `readers`."""
 
     dynamics: Dynamics
     neutral: Neutral
-    flavour: int
-    partners: Sequence[int]
-    adds: bool
+    source: Operator
+    readers: Sequence[Operator]
+
+    @classmethod
+    def of_flavour(
+        cls, dynamics: Dynamics, neutral: Neutral, flavour: int, partners: Sequence[int], adds: bool
+    ) -> "Side":
+        """For d† if it `adds`, and else for d. It reads G for each partner, and then F."""
+        h = dynamics.hamiltonian
+        readers = [c(a) for a in partners] + [c(a) * h - h * c(a) for a in partners]
+        if adds:
+            return cls(dynamics, neutral, c(flavour).dagger(), readers)
+        return cls(dynamics, neutral, c(flavour), [x.dagger() for x in readers])
+
+    def _reached(self) -> tuple[States, Array]:
+        """The states that the source gives, with the importance of those that they come from."""
+        neutral, bit, parts, sizes = self.neutral, np.uint64(1), [], []
+        for word in terms_of(self.source):
+            rows, moves = neutral.states.rows.copy(), np.ones(len(neutral.states), bool)
+            for kind, a in reversed(word):
+                moves &= (rows[:, a] & bit) == (kind == ANNIHILATE)
+                rows[:, a] ^= bit
+            parts.append(rows[moves])
+            sizes.append(neutral.importance[moves])
+        every = States.listed(np.vstack(parts), neutral.states.group)
+        _, places, first = numbered(every.keys)
+        np.maximum.at(importance := np.zeros(len(first)), places, np.concatenate(sizes))
+        return every[first], importance
+
+    def without_mean(self) -> "Side":
+        """For δsource and δreaders, counted from their means in the truncated state."""
+        states, neutral = self.neutral.states, self.neutral
+
+        def centred(operator: Operator) -> Operator:
+            return operator - states.counts @ (neutral.right * self._applied(operator, states)[1])
+
+        return attrs.evolve(
+            self, source=centred(self.source), readers=list(map(centred, self.readers))
+        )
 
     def solve(self, earlier: Array | None) -> tuple[Lanczos, Array]:
         """The recurrence on the states that matter, and their rows, from `earlier` ones."""
-        dynamics, source, bit = self.dynamics, self.neutral.states, np.uint64(1)
-        moves = (source.rows[:, self.flavour] & bit) != self.adds
-        rows = source.rows[moves]
-        rows[:, self.flavour] ^= bit
-        own = States.listed(rows, source.group)
+        dynamics, source, (own, inherited) = self.dynamics, self.neutral.states, self._reached()
         states = own if earlier is None else own + States.listed(earlier, source.group)
         states, importance = states[dealt(len(states))], np.zeros(len(states))
         for _ in range(3 if earlier is None else 1):
@@ -91,25 +120,22 @@ class Side:
             )
             states = chosen.states + own
             importance = np.r_[chosen.importance, np.zeros(len(states) - len(chosen.states))]
-            importance[states.places(own.keys)] += self.neutral.importance[moves]
-        h = dynamics.hamiltonian
-        readers = [c(a) for a in self.partners] + [c(a) * h - h * c(a) for a in self.partners]
-        return self._recurrence(states, importance, readers, 0), states.rows
+            importance[states.places(own.keys)] += inherited
+        return self._recurrence(states, importance, self.readers, 0), states.rows
 
     def _recurrence(
         self, states: States, importance: Array, readers: Sequence[Operator], kept: int
     ) -> Lanczos:
         dynamics = self.dynamics
-        starts = self._applied(c(self.flavour), states)
-        lefts = [(starts if x == c(self.flavour) else self._applied(x, states))[1] for x in readers]
+        starts = self._applied(adjoint := self.source.dagger(), states)
+        lefts = [(starts if x == adjoint else self._applied(x, states))[1] for x in readers]
         rows = np.array(lefts).reshape(len(readers), len(states))
         damping = dynamics.damping(states, importance)
         return Lanczos(dynamics.shop, states, dynamics.generator, damping, starts, rows, kept)
 
-    def _applied(self, remover: Operator, states: States) -> tuple[Array, Array]:
-        """The right and left vectors after an operator that removes a particle, or its adjoint."""
+    def _applied(self, adjoint: Operator, states: States) -> tuple[Array, Array]:
+        """adjoint† on the right vector, and `adjoint` on the left one."""
         shop, neutral = self.dynamics.shop, self.neutral
-        adjoint = remover if self.adds else remover.dagger()
         generator = local_generator(adjoint, len(self.dynamics.generator.kinds))
         matrix = Matrix(shop, states, generator, neutral.states)
 
@@ -118,7 +144,12 @@ class Side:
             return matrix.whole(matrix.off_diagonal(*placed))
 
         values = generator.values()
-        return image(values, neutral.right), image(values.conj(), neutral.left)
+        right, left = image(values, neutral.right), image(values.conj(), neutral.left)
+        if generator.local.ket.any():
+            own = generator.diagonal(states)
+            right = right + own.conj() * states.taken(neutral.states, neutral.right)
+            left = left + own * states.taken(neutral.states, neutral.left)
+        return right, left
 
 
 def _targets(trial: Lanczos, scales: Scales) -> Array:

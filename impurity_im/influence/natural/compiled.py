@@ -149,16 +149,16 @@ def _local_bits(row: Array) -> Any:
 
 @_inlined
 def _apply_word(row: Array, word: Array) -> Any:
-    """Toggle these local bits in turn, and return 1 for a change of sign."""
+    """Toggle these modes in turn, and return 1 for a change of sign."""
     minus = 0
     for k in range(len(word)):
         if word[k] >= 0:
-            a, side = word[k] >> 1, word[k] & 1
-            passed = row[a] & u(side)
+            a, mode = word[k] >> 6, u(word[k] & 63)
+            passed = row[a] & ((ONE << mode) - ONE)
             for b in range(a):
                 passed ^= row[b]
             minus ^= _odd(passed)
-            row[a] ^= ONE << u(side)
+            row[a] ^= ONE << mode
     return minus
 
 
@@ -264,6 +264,8 @@ def connect(
         local, offset = _local_bits(row), moves.partners.shape[1] * size**2
         for w in range(len(moves.words)):
             if local & moves.touched[w] != moves.needed[w] or moves.strength[w] < weakest:
+                continue
+            if row[moves.far[w, 0]] & moves.far[w, 1] != moves.far[w, 2]:
                 continue
             minus = _apply_word(row, moves.words[w])
             key, sign = _key_and_sign(row, group, hashes)

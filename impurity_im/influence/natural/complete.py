@@ -9,7 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ...channels.operators import c, c_dag, n, sparse_matrix
+from ...channels.operators import Operator, c, c_dag, n, sparse_matrix
 from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
 from ...runtime import memory
@@ -32,10 +32,10 @@ class CompleteMap(GibbsMap):
         super().__init__(problem, model.kernels, Truncation(0.0), "natural", {"cut": 0.0})
         self.beta, self.mu, self._model = model.beta, model.mu, model
         h, self._sites = model.hamiltonian, model.flavours
-        for a, star in enumerate(model.stars):
-            for energy, weight in zip(star.energies, star.weights, strict=True):
-                k, self._sites = self._sites, self._sites + 1
-                h += energy * n(k) + math.sqrt(weight) * (c_dag(a) * c(k) + c_dag(k) * c(a))
+        for energy, couplings in zip(model.levels.levels, model.levels.out.T, strict=True):
+            k, self._sites = self._sites, self._sites + 1
+            hop = sum(v * c_dag(a) * c(k) for a, v in enumerate(couplings))
+            h += energy * n(k) + hop + hop.dagger()
         self._matrix = sparse_matrix(h, self._sites)
         count, self._sector = connected_components(abs(self._matrix))
         self._members = [np.flatnonzero(self._sector == k) for k in range(count)]
@@ -73,44 +73,69 @@ class CompleteMap(GibbsMap):
             np.add.at(rho, (own[i] // rest, own[j] // rest), whole[i, j])
         return rho, 1e-11
 
-    def _lines(self, family: list[int]) -> Iterator[tuple[Array, Array]]:
-        """Poles, and for each the roots of its weight in d and in [d, H] for these flavours."""
-        h = self._model.hamiltonian
-        operators = [c(a) for a in family] + [c(a) * h - h * c(a) for a in family]
+    def _transitions(
+        self, operators: list[Operator]
+    ) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """The energy from i up to j, each operator's ⟨i|O|j⟩, and the two Gibbs weights."""
         matrices = [sparse_matrix(x, self._sites) for x in operators]
         linked = sum(map(abs, matrices[1:]), abs(matrices[0])).nonzero()
         for k, l in sorted(set(zip(*(self._sector[x] for x in linked), strict=True))):
             (before, u, p), (after, v, q) = self._sectors[k], self._sectors[l]
-            if len((pairs := np.nonzero(p[:, None] + q > 1e-15))[0]):
+            i, j = np.nonzero(p[:, None] + q > 1e-15)
+            if len(i):
                 parts = [x[self._members[k]][:, self._members[l]] for x in matrices]
-                roots = np.array([(u.conj().T @ (x @ v))[pairs] for x in parts])
-                yield after[pairs[1]] - before[pairs[0]], roots * np.sqrt(p[pairs[0]] + q[pairs[1]])
+                elements = np.array([(u.conj().T @ (x @ v))[i, j] for x in parts])
+                yield after[j] - before[i], elements, p[i], q[j]
+
+    @property
+    def _fine(self) -> float:
+        return 1e-12 * self._model.scales(1.0, math.inf).high
+
+    def _merged(self, lines: Array) -> tuple[Array, sp.csr_array, bool]:
+        """The poles, the share of each line in them, and whether that keeps every line apart."""
+        points, shares = _shared_out(lines, self._fine, False)
+        if len(points) <= _MOST_LINES:
+            return points - 10j * self._fine, shares, True
+        # A line between two points is off by at most (spacing × time)² / 8.
+        spacing = math.sqrt(0.8 * max(self.accuracy, 1e-5)) * self._model.rate / _HORIZON
+        points, shares = _shared_out(lines, spacing, True)
+        return points - 10j * self._fine, shares, False
+
+    def _as_spectrum(self, functions: ExponentialSum, is_whole: bool) -> Spectrum:
+        if is_whole:  # but for the lines' tiny width
+            return Spectrum(functions, 1e-7, 1e-7 / (20 * self._fine))
+        return Spectrum(functions, max(self.accuracy, 1e-5) / 10, _HORIZON / self._model.rate)
+
+    def correlation(self, first: Operator, second: Operator) -> Spectrum:
+        rho, flavours = self.density_matrix()[0], self._model.flavours
+        means = [np.trace(x.matrix(flavours) @ rho) for x in (first, second)]
+        lines, weights = [np.zeros(1)], [np.array([-means[0] * means[1]])]
+        for energies, (one, other), held, _ in self._transitions([first, second.dagger()]):
+            kept = abs(products := held * one * other.conj()) > 1e-17
+            lines.append(energies[kept])
+            weights.append(products[kept])
+        poles, shares, is_whole = self._merged(np.concatenate(lines))
+        return self._as_spectrum(ExponentialSum(poles, shares @ np.concatenate(weights)), is_whole)
 
     def spectrum(self) -> Spectrum:
-        model, horizon, poles, parts = self._model, math.inf, [], []
-        fine = 1e-12 * model.scales(1.0, math.inf).high
+        model, is_whole, poles, parts = self._model, True, [], []
         for family in model.families:
-            lines, roots = (np.hstack(x) for x in zip(*self._lines(family), strict=True))
+            h = model.hamiltonian
+            operators = [c(a) for a in family] + [c(a) * h - h * c(a) for a in family]
+            found = [(x, y * np.sqrt(p + q)) for x, y, p, q in self._transitions(operators)]
+            lines, roots = (np.hstack(x) for x in zip(*found, strict=True))
             kept = abs(roots[: len(family)]).max(axis=0) > 1e-9
-            lines, roots = lines[kept], roots[:, kept]
-            points, shares = _shared_out(lines, fine, False)
-            if len(points) > _MOST_LINES:
-                horizon = _HORIZON / model.rate
-                # A line between two points is off by at most (spacing × time)² / 8.
-                spacing = math.sqrt(0.8 * max(self.accuracy, 1e-5)) / horizon
-                points, shares = _shared_out(lines, spacing, True)
+            (points, shares, has_all), roots = self._merged(lines[kept]), roots[:, kept]
+            is_whole &= has_all
             blocks = np.array(
                 [[shares @ (x * y.conj()) for y in roots] for x in roots[: len(family)]]
             )
             blocks = blocks.reshape(len(family), 2, len(family), -1).transpose(3, 1, 0, 2)
             parts.append(-1j * model.everywhere(family, blocks))
-            poles.append(points + model.mu - 10j * fine)
+            poles.append(points + model.mu)
         amplitudes = np.concatenate(parts)
         amplitudes[:, 1] += model.mu * amplitudes[:, 0]
-        functions = ExponentialSum(np.concatenate(poles), amplitudes)
-        if horizon == math.inf:  # but for the lines' tiny width
-            return Spectrum(functions, 1e-7, 1e-7 / (20 * fine))
-        return Spectrum(functions, max(self.accuracy, 1e-5) / 10, horizon)
+        return self._as_spectrum(ExponentialSum(np.concatenate(poles), amplitudes), is_whole)
 
 
 def _shared_out(lines: Array, spacing: float, is_split: bool) -> tuple[Array, sp.csr_array]:

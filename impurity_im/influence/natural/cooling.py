@@ -17,6 +17,7 @@ from ...runtime import progress
 from .frames import Thermofield
 from .ground import State, reference_state
 from .matrix import Matrix
+from .model import Model
 from .operators import Generator, Local, stacked
 from .selection import Threshold, select
 from .tables import Group
@@ -29,10 +30,9 @@ _LEG = 1.5  # the factor in β between two selections
 class Path:
     """The generator of the cooling at each β, interpolated between some frames."""
 
-    def __init__(
-        self, fields: Sequence[Thermofield], kinds: Array, local: Local, fastest: float
-    ) -> None:
-        self.fields, self.kinds, self.local = fields, kinds, local
+    def __init__(self, fields: Sequence[Thermofield], model: Model, fastest: float) -> None:
+        self.fields, self.kinds = fields, model.kinds
+        self.local = Local.of(model.hamiltonian, model.flavours, 1)
         self.beta = fields[0].beta
         self.warm = min(0.5 / fastest, self.beta / 2)  # the steps are even up to here
         self.first = min(1e-2 * self.warm, 3e-5 / fastest)  # up to here nothing happens
@@ -40,11 +40,13 @@ class Path:
         count = max(math.ceil(_FRAMES * self._end), 4)
         # Next to β = 0, rounding spoils the frames, so there the generator is extrapolated.
         self._nodes = np.linspace(self._end / count / 2, self._end, count + 1)
-        self._hops = np.array(
-            [stacked([x.cooling(self.beta_at(s)) for x in fields]) for s in self._nodes]
-        )
-        self._least = 1e-7 * fastest
-        self.pattern = self._generator(abs(self._hops).max(axis=0) + 0j)
+        frames = [
+            zip(*(x.cooling(self.beta_at(s)) for x in fields), strict=True) for s in self._nodes
+        ]
+        self._tables = [np.array(x) for x in zip(*(map(stacked, x) for x in frames), strict=True)]
+        hops, links = (abs(x).max(axis=0) + 0j for x in self._tables)
+        self._least, self._links = 1e-7 * fastest, model.links(links, 2)
+        self.pattern = self._generator(hops, links)
 
     def _position(self, beta: float) -> float:
         return math.asinh(beta / self.warm)
@@ -62,15 +64,17 @@ class Path:
             for a, b in itertools.pairwise(ends)
         ]
 
-    def _generator(self, hops: Array) -> Generator:
-        return Generator(self.kinds, hops, self.local, 4, least=self._least)
+    def _generator(self, hops: Array, links: Array) -> Generator:
+        return Generator(self.kinds, hops, self.local, 4, 0.0, self._least, self._links, links)
 
     def at(self, beta: float) -> Generator:
         position = (self._position(beta) - self._nodes[0]) / (self._nodes[1] - self._nodes[0])
         first = int(np.clip(position - 1, 0, len(self._nodes) - 4))
         x = position - first
         weights = [math.prod((x - j) / (k - j) for j in range(4) if j != k) for k in range(4)]
-        return self._generator(np.tensordot(weights, self._hops[first : first + 4], 1))
+        return self._generator(
+            *(np.tensordot(weights, x[first : first + 4], 1) for x in self._tables)
+        )
 
 
 def cool(
@@ -81,7 +85,7 @@ def cool(
     state = reference_state(filled, group, 1e-3 * threshold.energy / threshold.unit)
     legs, history = path.legs(step), []
     for k, betas in enumerate(legs):
-        progress.tick("Cooling", k, len(legs))
+        progress.tick("cooling, step", k, len(legs))
         generator = path.at(betas[-1])
         if k == 0:
             state = attrs.evolve(state, energy=generator.diagonal(state.states).real.mean())

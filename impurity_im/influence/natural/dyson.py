@@ -5,25 +5,24 @@ G follows from Dyson's equation with the bath's own Δ. All energies count from 
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg as la
 
-from ...baths.kernel import Kernel
 from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
 from .block import Block
 from .fit import Samples
 from .frames import Scales
 from .model import Model
+from .poles import Poles
 
 HORIZON = 10.0  # in units of the inverse rate: the least time up to which G(t) is checked
 _SLOPE = 0.07  # the height of the points at which Σ is fitted, over their frequency
 _STEPS_SHARE, _FIT_SHARE = 0.08, 0.02  # of the accuracy
 
 
-def _probes(scales: Scales, accuracy: float, peaks: Array) -> Array:
+def probes_for(scales: Scales, accuracy: float, peaks: Array) -> Array:
     """Points a little above the real axis, as dense as they are high, and lower near `peaks`."""
     floor = max(0.3 * scales.low, min(1.5 * scales.temperature, 0.5 * scales.low))
     floor, slope = floor * scales.blur, _SLOPE * scales.blur
@@ -48,10 +47,10 @@ def by_dyson(
     A first pass shows where G has sharp peaks, at which Σ must be known closer to the axis.
     """
     block.lengthen()
-    z = _probes(scales, accuracy, np.zeros(0, complex))
+    z = probes_for(scales, accuracy, np.zeros(0, complex))
     found, error = _fitted(block, z, scales, rate, accuracy)
     sizes = abs(found.amplitudes[:, 0]).max(axis=(1, 2))
-    closer = _probes(scales, accuracy, found.poles[sizes > 2 * accuracy])
+    closer = probes_for(scales, accuracy, found.poles[sizes > 2 * accuracy])
     return (
         (found, error)
         if len(closer) <= len(z) + 1
@@ -86,31 +85,27 @@ def _fitted(
     static = block.static()
     samples = Samples(z, local - static, weight, not scales.temperature and not scales.has_gap)
     misfit, poles, residues = samples.fit(_FIT_SHARE * min(accuracy, 3e-3))
-    return realised(block.kernels, block.mu, static, poles, residues), history[-1] + misfit
+    return realised(block.bath, static, poles, residues), history[-1] + misfit
 
 
 def _weights(block: Block, z: Array, local: Array, rate: float) -> Array:
     """What an error of Σ near each point does to G(t), if it lasts as long as G does there."""
     own = np.einsum("zii->zi", local)
     on_axis = own - 1j * z.imag[:, None] * np.gradient(own, axis=0) / np.gradient(z)[:, None]
-    decay = (np.maximum(-on_axis.imag, 0) - block.delta(z).imag).min(axis=1) + rate / 20
+    decay = (np.maximum(-on_axis.imag, 0) - np.einsum("zii->zi", block.bath(z)).imag).min(
+        axis=1
+    ) + rate / 20
     return abs(block.greens(z, local)).max(axis=(1, 2)) ** 2 * z.imag * (1 + z.imag / decay)
 
 
-def realised(
-    kernels: Sequence[Kernel | None], mu: float, static: Array, poles: Array, residues: Array
-) -> ExponentialSum:
+def realised(bath: Poles, static: Array, poles: Array, residues: Array) -> ExponentialSum:
     """Dyson's equation as an eigenvalue problem, in which each pole of Σ and of Δ is a level."""
     size, one = len(static), np.eye(len(static))
     roots = np.sqrt(la.norm(residues, axis=(1, 2))) + 1e-150
     levels = [np.repeat(poles, size)]
     out = [(residues / roots[:, None, None]).swapaxes(0, 1).reshape(size, size * len(poles))]
     into = [np.kron(roots[:, None], one)]
-    for a, kernel in enumerate(kernels):
-        if kernel is not None:
-            levels.append(kernel.poles - mu)
-            into.append(np.outer(np.sqrt(kernel.residues.sum(axis=1)), one[a]))
-            out.append(into[-1].T)
+    levels, out, into = [*levels, bath.levels], [*out, bath.out], [*into, bath.into]
     matrix = np.block(
         [[static, np.hstack(out)], [np.vstack(into), np.diag(np.concatenate(levels))]]
     )

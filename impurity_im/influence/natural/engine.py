@@ -1,6 +1,7 @@
 """One model with one reference, solved at any cut. Each cut starts from the last one's states."""
 
 import functools
+import hashlib
 import itertools
 import math
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
+from ...channels.operators import Operator, terms_of
 from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
 from ...runtime import progress
@@ -23,6 +25,7 @@ from .lanczos import Lanczos
 from .lines import by_lines
 from .model import Guess, Model
 from .operators import Generator, Local, stacked
+from .response import in_time
 from .rotation import Neutral, in_dynamic_modes
 from .selection import Threshold
 from .states import States
@@ -84,24 +87,28 @@ class Engine:
             )
         return team.spread(Thermofield.frames, self._fields)
 
-    def _generator(self, hops: list[Array], on_bra: int) -> Generator:
+    def _generator(self, hops: list[Array], links: list[Array], on_bra: int) -> Generator:
         local = Local.of(self.model.hamiltonian, self.model.flavours, on_bra)
         core, least = 2 if self._is_cold else 4, 1e-8 * self.scales.low
-        return Generator(self.model.kinds, stacked(hops), local, core, least=least)
+        values = stacked(links)
+        pattern = self.model.links(values, core // 2)
+        return Generator(self.model.kinds, stacked(hops), local, core, 0.0, least, pattern, values)
 
     @functools.cached_property
     def _hamiltonian(self) -> Generator:
-        return self._generator([x.hops for x in self._frames], 0)
+        return self._generator(
+            [x.hops for x in self._frames], [x.links[0] for x in self._frames], 0
+        )
 
     @functools.cached_property
     def _dynamics(self) -> Generator:
-        return self._generator([x.dynamics for x in self._frames], 0 if self._is_cold else -1)
+        hops, links = [x.dynamics for x in self._frames], [x.links[1] for x in self._frames]
+        return self._generator(hops, links, 0 if self._is_cold else -1)
 
     @functools.cached_property
     def _path(self) -> Path:
         model, fields = self.model, self._fields
-        local = Local.of(model.hamiltonian, model.flavours, 1)
-        return self.shop.team.on_first(lambda: Path(fields, model.kinds, local, self.scales.high))
+        return self.shop.team.on_first(lambda: Path(fields, model, self.scales.high))
 
     @property
     def amplitudes(self) -> int:
@@ -184,14 +191,16 @@ class Engine:
     ) -> Block:
         """The block of G of one family."""
         model, shop = self.model, shop or self.shop
-        progress.tick("Green's function, flavour", flavours[0], model.flavours)
+        progress.tick("adding and removing a particle, flavour", flavours[0], model.flavours)
         neutral, dynamics = self._prepared(cut, looser)
         lowered = neutral.lowered(flavours)
 
         def side(which: tuple[int, bool], shop: Workshop) -> Lanczos:
             (a, adds), own = which, attrs.evolve(dynamics, shop=shop)
             name, kept = f"{'add' if adds else 'remove'} {a}", self.kept.charged
-            recurrence, kept[name] = Side(own, lowered, a, flavours, adds).solve(kept.get(name))
+            recurrence, kept[name] = Side.of_flavour(own, lowered, a, flavours, adds).solve(
+                kept.get(name)
+            )
             return recurrence
 
         firsts = [model.images[b][b] for b in flavours]
@@ -199,7 +208,7 @@ class Engine:
         found = dict(zip(sides, shop.side_by_side(side, sides, len(lowered.states)), strict=True))
         columns = [(found[a, True], found[a, False]) for a in firsts]
         orders = [[flavours.index(model.images[b][a]) for a in flavours] for b in flavours]
-        return Block(shop, [model.kernels[a] for a in flavours], model.mu, columns, orders)
+        return Block(shop, model.bath_of(flavours), columns, orders)
 
     def each_block(self, cut: float, use: Callable[[Block], T]) -> list[T]:
         """What `use` makes of the block of G of each of the model's families."""
@@ -218,10 +227,26 @@ class Engine:
         """G and G (h + Σ) of all flavours at absolute energies, and the error of their making."""
         model, scales = self.model, self.scales
 
-        def in_time(block: Block) -> tuple[ExponentialSum, float]:
+        def fitted(block: Block) -> tuple[ExponentialSum, float]:
             if model.is_discrete:
                 return by_lines(block, scales, horizon, accuracy)
             return by_dyson(block, scales, model.rate, accuracy)
 
-        found, errors = zip(*self.each_block(cut, in_time), strict=True)
+        found, errors = zip(*self.each_block(cut, fitted), strict=True)
         return model.assembled(list(zip(model.families, found, strict=True))), max(errors)
+
+    def correlation(
+        self, first: Operator, second: Operator, cut: float, horizon: float, accuracy: float
+    ) -> tuple[ExponentialSum, float]:
+        """⟨δfirst(t) δsecond⟩, and the error of its making."""
+        neutral, dynamics = self._prepared(cut, cut)
+        touched = {a for x in (first, second) for word in terms_of(x) for _, a in word}
+        side = Side(dynamics, neutral.lowered(sorted(touched)), second, [first]).without_mean()
+        if not terms_of(side.source):
+            return ExponentialSum(np.zeros(0, complex), np.zeros(0, complex)), 0.0
+        name, kept = (
+            "response " + hashlib.sha256(repr(second).encode()).hexdigest()[:12],
+            self.kept.charged,
+        )
+        recurrence, kept[name] = side.solve(kept.get(name))
+        return in_time(recurrence, self.scales, horizon, accuracy, not self.model.is_metal)

@@ -88,7 +88,7 @@ def _virtual(energies: Array, scales: Scales, beta: float) -> tuple[Array, Array
     return np.maximum(-total * beta / 4, 0), -np.expm1(-size) / size * weight
 
 
-def _decaying(energies: Array, core: Array, scales: Scales) -> Array:
+def _decaying(energies: Array, core: Array, pulls: Array, scales: Scales) -> Array:
     """The modes beside the `core`, balanced as a bath for it. A few levels are kept whole.
 
     The Gramian discounts late times in proportion to a level's energy. A steeper slope needs fewer
@@ -99,7 +99,7 @@ def _decaying(energies: Array, core: Array, scales: Scales) -> Array:
     rest = la.qr(core)[0][:, core.shape[1] :]
     levels, turn = la.eigh(rest.T @ (energies[:, None] * rest), driver="evd")
     rest = rest @ turn
-    couplings = rest.T @ (energies[:, None] * core)
+    couplings = rest.T @ np.hstack([energies[:, None] * core, pulls])
     # The unequal floor keeps the ket's modes apart from the bra's.
     floor = scales.low / 2 * np.where(levels > 0, 1, 1.1)
     slope = _WARM_SLOPE if scales.temperature else _COLD_SLOPE
@@ -127,13 +127,15 @@ class Frames:
     """One flavour's one-body Hamiltonian: `hops` in the real modes, `dynamics` in the complex ones.
 
     At T > 0 the second is H on the ket less H on the bra. `overlap` takes real modes to complex
-    ones, and `filled` holds the reference's filled core orbitals, as rows.
+    ones, and `filled` holds the reference's filled core orbitals, as rows. Both Hamiltonians have
+    `links` to other flavours, if the bath is shared.
     """
 
     hops: Array
     dynamics: Array
     overlap: Array
     filled: Array
+    links: tuple[Array, Array]
 
 
 def ground_frames(reference: Reference, scales: Scales, decays: bool = True) -> Frames:
@@ -144,13 +146,16 @@ def ground_frames(reference: Reference, scales: Scales, decays: bool = True) -> 
         lift, own = np.eye(len(d))[:, side], abs(energies[side])
         core = d[side, None] / la.norm(d[side])
         cores.append(lift @ core)
-        real.append(lift @ _modes(core * _virtual(own, scales, math.inf)[1], core))
-        decaying.append(lift @ _decaying(own, core, scales) if decays else real[-1])
+        pulls, virtual = reference.pulls[side], _virtual(own, scales, math.inf)[1]
+        sources = np.hstack([core, pulls / scales.typical])
+        real.append(lift @ _modes(np.hstack([x[:, None] * virtual for x in sources.T]), core))
+        decaying.append(lift @ _decaying(own, core, pulls, scales) if decays else real[-1])
     p, m = d @ np.hstack(cores)
     core = np.hstack(cores) @ np.array([[p, m], [m, -p]])
     still, moving = _interleaved(core, *real), _interleaved(core, *decaying)
     hops, dynamics = reference.project(still), reference.project(moving)
-    return Frames(hops, dynamics, moving.T @ still, np.array([[m, -p]]))
+    links = reference.links(still), reference.links(moving)
+    return Frames(hops, dynamics, moving.T @ still, np.array([[m, -p]]), links)
 
 
 class Thermofield:
@@ -184,11 +189,13 @@ class Thermofield:
 
     def _families(self, beta: float) -> list[Array]:
         """What the interaction excites from the ket's side, and from the bra's."""
-        families = []
+        sources = np.column_stack([self._reference.d, self._reference.pulls / self._scales.typical])
+        families, sizes = [], np.hypot.reduce(sources, axis=1)
         for sign, root in zip((1, -1), self._roots(beta), strict=True):
             exponent, factor = _virtual(sign * self._reference.energies, self._scales, beta)
-            logs = exponent + (root + np.log(self._reference.d))[:, None]
-            families.append(np.exp(logs - logs.max()) * factor)
+            logs = exponent + (root + np.log(sizes))[:, None]
+            family = np.exp(logs - logs.max()) * factor
+            families.append(np.hstack([x[:, None] * family for x in sources.T / sizes]))
         return families
 
     def _basis(self, beta: float) -> Array:
@@ -229,20 +236,24 @@ class Thermofield:
     def filled(self, beta: float) -> Array:
         return self._turn(beta, self._basis(beta))[2:]
 
-    def cooling(self, beta: float) -> Array:
-        """h in dψ/dβ = −h ψ / 4: H on the ket and on the bra, and the turning of the frame."""
+    def cooling(self, beta: float) -> tuple[Array, Array]:
+        """h in dψ/dβ = −h ψ / 4, with its links: H on both sides, and the turning of the frame."""
         step = 1e-4 * beta
         before, after = (self._real_orbitals(beta + x) for x in (-step, step))
         present = before.any(axis=0) & after.any(axis=0)
         orbitals, change = (after + before) * present / 2, (after - before) * present / (2 * step)
         ket, bra = map(self._reference.project, np.split(orbitals, 2))
-        return ket - bra + 4 * orbitals.T @ change
+        upper, lower = np.split(orbitals, 2)
+        return ket - bra + 4 * orbitals.T @ change, self._reference.links(upper, -lower)
 
     def frames(self) -> Frames:
         reference, beta = self._reference, self.beta
         core = self._basis(beta)[:, :2]
-        basis = np.column_stack([core, _decaying(reference.energies, core, self._scales)])
+        pulls = np.hstack([root[:, None] * reference.pulls for root in np.exp(self._roots(beta))])
+        basis = np.column_stack([core, _decaying(reference.energies, core, pulls, self._scales)])
         moving = self._orbitals(beta, basis, basis.conj())  # a hole decays in the conjugate mode
         ket, bra = map(reference.project, np.split(moving, 2))
         overlap = moving.T @ self._real_orbitals(beta)
-        return Frames(self.cooling(beta), ket + bra, overlap, self.filled(beta))
+        hops, still = self.cooling(beta)
+        links = still, reference.links(*np.split(moving, 2))
+        return Frames(hops, ket + bra, overlap, self.filled(beta), links)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...channels.base import Lindbladian
-from ...channels.operators import charges_of, filled_flavours
+from ...channels.operators import Operator, charges_of, filled_flavours
 from ...channels.rotation import unrotated
 from ...core.checks import Array
 from ...numerics.matsubara import matsubara_rule
@@ -37,20 +37,20 @@ class FreeMap(GibbsMap):
         if model.beta:
             high = model.scales(1.0, math.inf).high
             y, weights = matsubara_rule(model.beta, 1e-7 * model.rate, 10 * high)
-            delta = np.column_stack([star.hybridization(1j * y) for star in model.stars])
-            total = np.tensordot(
-                weights, la.inv((1j * y[:, None] - delta)[:, None] * one - self._levels), 1
-            )
+            inverse = 1j * y[:, None, None] * one - model.levels(1j * y) - self._levels
+            total = np.tensordot(weights, np.linalg.inv(inverse), 1)
             held += total + total.conj().T
         fillings, orbitals = la.eigh(held)
         weights = np.where(filled_flavours(model.flavours), fillings, 1 - fillings).prod(axis=1)
-        return unrotated(np.diag(weights), orbitals), 3e-6
+        return unrotated(np.diag(weights), orbitals), 3e-6 + model.star_error
 
     def spectrum(self) -> Spectrum:
         model, parts = self._model, []
         for own in model.families:
             static, none = self._levels[np.ix_(own, own)], np.zeros((0, len(own), len(own)))
-            kernels = [model.kernels[a] for a in own]
-            parts.append((own, realised(kernels, model.mu, static, np.zeros(0), none)))
+            parts.append((own, realised(model.bath_of(own), static, np.zeros(0), none)))
         functions = model.assembled(parts)
         return Spectrum(functions, 0.0, lasting_until(functions, model, self.problem.tol))
+
+    def correlation(self, first: Operator, second: Operator) -> Spectrum:
+        raise NotImplementedError("The builder gives correlators by its other maps.")

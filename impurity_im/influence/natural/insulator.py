@@ -228,11 +228,10 @@ class _Search:
     def _neighbours(self, pattern: Pattern) -> Iterator[Pattern]:
         every, reach = range(len(pattern)), self.window + 3 * self.model.rate
         moves = [_with(pattern, a, 1 - pattern[a]) for a in every]
-        for a, b in itertools.permutations(every, 2):
-            if pattern[a] > pattern[b]:
-                moved = _with(_with(pattern, a, 0), b, 1)
-                if self._levels(moved)[0] < self._levels(pattern)[0] + reach:
-                    moves.append(moved)
+        for a, b in itertools.combinations(every, 2):
+            moved = _with(_with(pattern, a, 1 - pattern[a]), b, 1 - pattern[b])
+            if self._levels(moved)[0] < self._levels(pattern)[0] + reach:
+                moves.append(moved)
         return iter(sorted(moves, key=self._energy))
 
     def members(self) -> list[Member] | None:
@@ -243,7 +242,11 @@ class _Search:
             found.sort(key=lambda x: x.energy(_CUT))
             ground = found[0]
             near = [x for x in found if x.energy(_CUT) <= ground.energy(_CUT) + self.window]
-            held = [x for x in near if sum(x.pattern) == sum(ground.pattern)]
+            # Within the gap, a state of another charge is bound too.
+            bound = ground.energy(_CUT) + self.gap
+            held = [
+                x for x in near if sum(x.pattern) == sum(ground.pattern) or x.energy(_CUT) < bound
+            ]
             if (source := next((x for x in held if x.pattern not in done), None)) is None:
                 break
             done.add(source.pattern)
@@ -253,17 +256,11 @@ class _Search:
                         return None
                     seen |= self._images(pattern)
                     found.append(self._member(pattern))
-        for member in near:
-            excess, levels = member.energy(_CUT) - ground.energy(_CUT), self._levels(member.pattern)
+        for member in held:  # a second state in the sector, or a moment that is screened
+            levels = self._levels(member.pattern)
             charge = occupations(member.engine.state(_CUT), self.model.flavours).sum()
-            if member not in held:
-                is_doubtful = excess < self.gap  # a bound state of another charge
-            else:  # a second state in the sector, or a moment that is screened
-                is_doubtful = (
-                    levels[1:2] - levels[0] < 2 * self.window + 0.1 * self.model.rate
-                ).any()
-                is_doubtful |= abs(charge - sum(member.pattern)) > 0.5
-            if is_doubtful:
+            is_close = levels[1:2] - levels[0] < 2 * self.window + 0.1 * self.model.rate
+            if is_close.any() or abs(charge - sum(member.pattern)) > 0.5:
                 return None
         return held
 

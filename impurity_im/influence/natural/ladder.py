@@ -5,9 +5,11 @@ import math
 import attrs
 import numpy as np
 
+from ...channels.operators import Operator
 from ...core.checks import Array
+from ...numerics.exponentials import ExponentialSum
 from ..maps import GibbsMap, Maps, Spectrum, Truncation
-from ..problem import Problem
+from ..problem import Problem, Task
 from .density import occupations
 from .dyson import HORIZON, lasting_until
 from .engine import Engine, Kept
@@ -54,12 +56,19 @@ class NaturalMap(GibbsMap):
             engine.kept = Kept(**stored)
         checkpoint.keep(_STAGE, lambda: engine.kept.values())
         rho = engine.density_matrix(self._cut)
-        return rho, self._thermal_error + 3 * engine.cooling_change
+        return rho, self._thermal_error + engine.model.star_error + 3 * engine.cooling_change
 
     def spectrum(self) -> Spectrum:
         model = self._engine.model
         functions, error = self._engine.greens(self._cut, HORIZON / model.rate, self.accuracy)
         return Spectrum(functions, error, lasting_until(functions, model, self.problem.tol))
+
+    def correlation(self, first: Operator, second: Operator) -> Spectrum:
+        assert isinstance(engine := self._engine, Engine)
+        model, horizon = engine.model, HORIZON / engine.model.rate
+        functions, error = engine.correlation(first, second, self._cut, horizon, self.accuracy)
+        sizes = ExponentialSum(functions.poles + model.mu, functions.amplitudes[:, None])
+        return Spectrum(functions, error, lasting_until(sizes, model, self.problem.tol))
 
 
 @attrs.define(eq=False)
@@ -140,7 +149,7 @@ def _first_engine(
     shop: Workshop, model: Model, problem: Problem, tol: float
 ) -> tuple[Engine | Ensemble, float]:
     """On ground states if they will do, with the error that this leaves."""
-    if (ensemble := ensemble_of(shop, model, tol)) is not None:
+    if Task.CORRELATOR not in problem.tasks and (ensemble := ensemble_of(shop, model, tol)):
         return ensemble
     plan, earlier = Plan(atomic_guess(model)), problem.experience.natural
     if earlier and earlier.fillings.shape == plan.guess.fillings.shape:

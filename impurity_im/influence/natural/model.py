@@ -14,7 +14,10 @@ from ...channels.symmetry import Permutation, equivalences
 from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
 from ...numerics.lattice import Lattice
+from ..problem import Problem, tied
 from .frames import Scales
+from .operators import Links
+from .poles import Poles
 from .reference import Reference, level_for
 from .selection import Threshold
 from .star import Star
@@ -39,22 +42,58 @@ class Model:
     lattice: Lattice
     group: Group
     images: Sequence[Permutation]
+    groups: Sequence[tuple[int, ...]]  # for each flavour, those that share its bath
 
     @classmethod
     def of(
         cls,
-        moment: Lindbladian,
+        problem: Problem,
         kernels: Sequence[Kernel | None],
         stars: Sequence[Star | None],
         beta: float,
         mu: float,
-        lattice: Lattice,
     ) -> "Model":
-        labels = [id(kernel) for kernel in kernels]
+        labels, moment = [id(kernel) for kernel in kernels], problem.moments[0]
         hamiltonian = moment.hamiltonian - mu * sum(n(a) for a in range(len(kernels)))
         own = [star or _NO_BATH for star in stars]
+        moment = tied(moment, problem.shared)
         symmetries = group_of(moment, labels), equivalences(moment, labels)
-        return cls(hamiltonian, kernels, own, beta, mu, lattice, *symmetries)
+        groups = list(map(problem.group_of, range(len(kernels))))
+        return cls(hamiltonian, kernels, own, beta, mu, problem.lattice, *symmetries, groups)
+
+    @property
+    def is_shared(self) -> bool:
+        return max(map(len, self.groups)) > 1
+
+    def links(self, values: Array, sides: int) -> Links | None:
+        return Links.of(self.groups, self.kinds, values, sides) if self.is_shared else None
+
+    def bath_of(self, flavours: Sequence[int]) -> Poles:
+        """Δ among these flavours, from the kernels."""
+        one, parts = np.eye(self.flavours)[list(flavours)], []
+        for a in flavours:
+            if (kernel := self.kernels[a]) is not None and self.groups[a][0] == a:
+                (pole, B, C), place = kernel.factors(), one[:, self.groups[a]]
+                into = B.reshape(len(B), 2, kernel.size).sum(axis=1)
+                parts.append(Poles(kernel.poles[pole] - self.mu, place @ C, into @ place.T))
+        return Poles.joined(parts, len(flavours))
+
+    @functools.cached_property
+    def levels(self) -> Poles:
+        """Δ among all flavours, from the stars."""
+        one, parts = np.eye(self.flavours), []
+        for star, group in zip(self.stars, self.groups, strict=True):
+            out = one[:, group] @ star.couplings.T
+            parts.append(Poles(star.energies, out, out.conj().T))
+        return Poles.joined(parts, self.flavours)
+
+    @functools.cached_property
+    def star_error(self) -> float:
+        """Where the entries of a shared J differ in shape, its stars hold it only roughly."""
+        if not self.is_shared or self.is_discrete:
+            return 0.0
+        z = 1j * self.rate * np.array([0.3, 1, 3])
+        return float(abs(self.levels(z) - self.bath_of(range(self.flavours))(z)).max() / self.rate)
 
     def polarised(self, pattern: Sequence[int]) -> "Model":
         """With only the symmetries that keep this pattern of filled flavours."""

@@ -16,13 +16,14 @@ class Reference:
 
     `d` is the impurity orbital in that basis. The true one-body Hamiltonian, with no level at all,
     is diag(energies) + d rᵀ + r dᵀ, where r is the `rest`. So the reference changes the cost, and
-    never the answer.
+    never the answer. With a shared bath there is also Σ others[k, a] d†_a c_k + h.c.
     """
 
     level: float
     energies: Array
     d: Array
     rest: Array
+    others: Array
 
     @classmethod
     def of(cls, star: Star, level: float, weight: float, unit: float) -> "Reference":
@@ -32,7 +33,26 @@ class Reference:
         h[0, 1:] = h[1:, 0] = np.sqrt(weight * np.array(bath[1]))
         energies, vectors = la.eigh(h, driver="evd", check_finite=False)
         d = np.maximum(abs(vectors[0]), 1e-100)
-        return cls(level, energies, d, ((weight**-0.5 - 1) * (energies - level) - level / 2) * d)
+        rest = ((weight**-0.5 - 1) * (energies - level) - level / 2) * d
+        others = np.zeros((len(d), 0))
+        if star.directions is not None and len(star.energies):
+            lift = (vectors[1:] * np.where(vectors[0] < 0, -1, 1)).T
+            others = lift @ star.couplings
+            rest += others[:, star.own].real - lift @ np.sqrt(star.weights)
+            others[:, star.own] = 0
+        return cls(level, energies, d, rest, others)
+
+    @property
+    def pulls(self) -> Array:
+        """Real columns that span the orbitals which the other flavours couple to."""
+        parts = np.hstack([self.others.real, self.others.imag])
+        return parts[:, la.norm(parts, axis=0) > 1e-9 * la.norm(self.others)]
+
+    def links(self, ket: Array, bra: Array | None = None) -> Array:
+        """The hops of d†_a c_p and of c†_p d_a for these orbitals, as rows by (a, way, side)."""
+        sides = np.array([ket, 0 * ket if bra is None else bra])
+        ways = np.array([self.others, self.others.conj()])
+        return np.einsum("wka,skp->awsp", ways, sides).reshape(-1, ket.shape[1])
 
     def project(self, orbitals: Array) -> Array:
         """The true Hamiltonian between these columns, with a transpose in place of the adjoint."""

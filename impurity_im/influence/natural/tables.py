@@ -25,7 +25,8 @@ class Moves(NamedTuple):
 
     In a flavour of kind k, mode p hops to those in the bits of `partners[j, k, p]` with a squared
     size above `levels[j]`, and `active[j, k]` has the modes of all such hops. A word lists the
-    local bits that it toggles, padded by −1, and acts where the `touched` ones are as `needed`. Its
+    modes that it toggles, as 64 × flavour + mode and padded by −1. It acts where the `touched`
+    local bits are as `needed`, and where the flavour far[0] has far[2] in the bits of far[1]. Its
     `strength` is its squared size. No state has more than `most` moves.
     """
 
@@ -36,5 +37,6 @@ class Moves(NamedTuple):
     words: Array
     touched: Array
     needed: Array
+    far: Array
     strength: Array
     most: int

@@ -1,0 +1,54 @@
+"""Results that were found in other modes, in the user's own."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..channels.base import Lindbladian
+from ..channels.frame import Frame
+from ..numerics.exponentials import ExponentialSum
+from .base import R
+from .correlations import FORCE, RETARDED
+from .greens import GreensFunction
+from .nambu import Nambu
+from .results import StateResult
+
+
+def for_user(result: R, frame: Frame, moment: Lindbladian) -> R:
+    """`moment` is the user's. Numbers and correlators are the same in any frame."""
+    found: Any = result
+    if isinstance(result, StateResult) and not frame.is_trivial:
+        found = attrs.evolve(result, density_matrix=frame.users_state(result.density_matrix))
+    if isinstance(result, GreensFunction) and not frame.is_trivial:
+        unitary, functions = frame.unitary, result.functions
+        amplitudes = unitary @ functions.amplitudes @ unitary.conj().T
+        found = attrs.evolve(
+            result,
+            steady_state=attrs.evolve(for_user(result.steady_state, frame, moment), channel=None),
+            functions=ExponentialSum(functions.poles, amplitudes),
+            levels=unitary @ result.levels @ unitary.conj().T,
+        )
+        if frame.is_nambu:
+            found = _from_nambu(found, frame.origin, moment)
+    return found
+
+
+def _from_nambu(nambu: GreensFunction, origin: float, moment: Lindbladian) -> GreensFunction:
+    """Spin down is the mirror image of its holes."""
+    poles, amplitudes = nambu.functions.poles, nambu.functions.amplitudes
+    is_down = np.arange(len(nambu.levels)) % 2
+    G, lesser, F = amplitudes.conj().swapaxes(0, 1)
+    down = np.stack([-G, (G + lesser) * (not nambu.is_gibbs), F], axis=1)
+    both = np.concatenate(
+        [amplitudes * np.outer(*[1 - is_down] * 2), down * np.outer(*[is_down] * 2)]
+    )
+    both[:, FORCE] += origin * both[:, RETARDED]
+    kept = both.any(axis=(1, 2, 3))
+    return attrs.evolve(
+        nambu,
+        functions=ExponentialSum(origin + np.r_[poles, -poles.conj()][kept], both[kept]),
+        levels=moment.one_body(len(is_down)),
+        mu=nambu.mu + origin,
+        nambu=Nambu(ExponentialSum(poles, amplitudes[:, [RETARDED, FORCE]]), origin),
+    )

@@ -1,0 +1,1 @@
+"""A result as named numbers and curves, and the figure that shows them."""
