@@ -95,7 +95,9 @@ def landauer(levels, leads, omega, derivative=False):
 def bcs_delta(z, gamma, gap, cutoff, phase):
     """For the modes (d↑, d†↓), above the real axis."""
     root = np.sqrt(gap**2 - z**2)
-    shape = np.array([[z, 0 * z + gap * np.exp(1j * phase)], [0 * z + gap * np.exp(-1j * phase), z]])
+    shape = np.array(
+        [[z, 0 * z + gap * np.exp(1j * phase)], [0 * z + gap * np.exp(-1j * phase), z]]
+    )
     return np.moveaxis(-2 * gamma / np.pi * np.arctan(cutoff / root) / root * shape, -1, 0)
 
 
@@ -113,5 +115,5 @@ def free_supercurrent(eps, leads, beta):
         inverse = 1j * y[:, None, None] * np.eye(2) - np.diag([eps, -eps]) - delta
         return -2 * np.sum(weights * np.log(abs(np.linalg.det(inverse))))
 
-    # A pair that enters the dot takes 2 from the lead's number, to which its phase is conjugate.
-    return 2 * (free_energy(1e-4) - free_energy(-1e-4)) / 2e-4
+    # With the phase moved into the tunnelling, ∂H/∂φ is half the rate at which the lead fills.
+    return -2 * (free_energy(1e-4) - free_energy(-1e-4)) / 2e-4

@@ -1,2 +1,66 @@
-def overview(job):
-    return ""
+"""What `impurity-im check` prints: a job's model, its method and its size."""
+
+import attrs
+import numpy as np
+
+from ..baths.models import SemicircularBath
+from ..channels.base import is_driven, lindbladian_at
+from ..influence.problem import Experience
+from ..solver.forecast import Forecast
+from ..solver.leads import by_group, connections_of
+from ..solver.solver import Solver, with_experience
+from .job import Job
+from .tasks import TASKS, DMFTTask, SpectrumTask, Task
+
+
+def overview(job: Job) -> str:
+    solver, task = job.solvers[0], job.tasks[0]
+    moment = lindbladian_at(solver.channel, 0.0)
+    lines = {
+        "Task": next(name for name, kind in TASKS.items() if type(task) is kind),
+        "Flavours": str(moment.flavours),
+        "Hamiltonian": _short(moment.hamiltonian) + ", at t = 0" * is_driven(solver.channel),
+        "Jumps": _short(", ".join(map(str, moment.jumps))) or "none",
+    }
+    if isinstance(task, DMFTTask):
+        _, variance, reach = task.lattice.moments
+        lines["Lattice"] = f"{type(task.lattice).__name__}, with bands about {2 * reach:.3g} wide"
+        solver, task = _first_impurity(solver, task, variance)
+    else:
+        lines |= _baths(solver)
+    lines |= _method(solver, task) | {"tol": f"{solver.tol:g}"}
+    if job.parameters:
+        keys = ", ".join(job.parameters)
+        lines["Sweep"] = f"{len(job.tasks)} points of {keys}; the lines above are for the first"
+    return "\n".join([*(f"{k:<14}{v}" for k, v in lines.items()), "The job is in order."])
+
+
+def _short(value: object) -> str:
+    text = " ".join(str(value).split())
+    return text if len(text) < 160 else text[:157] + "…"
+
+
+def _baths(solver: Solver) -> dict[str, str]:
+    count = lindbladian_at(solver.channel, 0.0).flavours
+    groups: dict[str, list[str]] = {}
+    for each in connections_of(by_group(solver.baths, count)):
+        with np.printoptions(threshold=4, edgeitems=1, precision=4):
+            name = _short(getattr(each.source, "source", each.source))
+        groups.setdefault(name, []).append("+".join(map(str, each.flavours)))
+    found = [f"{name}, on {', '.join(dict.fromkeys(own))}" for name, own in groups.items()]
+    return {"Baths": ("\n" + " " * 14).join(found[:12]) or "none"}
+
+
+def _first_impurity(solver: Solver, task: DMFTTask, variance: float) -> tuple[Solver, Task]:
+    """A semicircle with the lattice's variance stands in for the bath that the loop will find."""
+    bath = SemicircularBath(2 * variance**0.5, beta=task.beta, mu=task.mu)
+    return attrs.evolve(solver, baths=bath), SpectrumTask(omega=task.omega)
+
+
+def _method(solver: Solver, task: Task) -> dict[str, str]:
+    experience = Experience(is_dry_run=True)
+    try:
+        task.run(with_experience(attrs.evolve(solver), experience))
+    except Forecast as plan:
+        return {"Method": ", or else ".join(plan.builders), "Size": plan.size}
+    raise AssertionError("A dry run ends in a forecast.")

@@ -49,7 +49,7 @@ def triqs_functions(
     sources, numbers = {"G": greens.retarded, "Sigma": greens.self_energy}, {}
     if isinstance(result, Loop):
         sources["Delta"], numbers = result.hybridization, _numbers(result)
-        omega = np.linspace(*result.omega[[0, -1]], 4001) if omega is None else omega
+        omega = np.linspace(result.omega[0], result.omega[-1], 4001) if omega is None else omega
     if omega is None:
         raise InputError("omega is missing: give the real frequencies at which to write G and Σ.")
     mesh = checked_mesh(omega, "omega")

@@ -71,8 +71,8 @@ def with_response(
 def without_dying_peak(omega: Array, old: Array, new: Array, variance: float) -> Array:
     """In the cold, a quasiparticle peak in a gap only narrows, with ever slower solves.
 
-    A light peak of weight w changes by the factor (U_c / U)² (1 − 3w) in each iteration. So one that
-    shrinks by more than the second factor has no end but 0, and is taken out.
+    A light peak of weight w changes by the factor (U_c / U)² (1 − 3w) in each iteration. So one
+    that shrinks by more than the second factor has no end but 0, and is taken out.
     """
     near, middle = 0.8 * math.sqrt(variance), np.searchsorted(omega, 0.0)
     first, last = np.searchsorted(omega, [-near, near])

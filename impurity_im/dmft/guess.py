@@ -75,7 +75,7 @@ class HeatedAtom:
         )
 
     def metal(self, mu: float, polarised: bool) -> Local:
-        """A Fermi liquid, whose Σ has the atom's weight, so that the bath reaches its transitions."""
+        """A Fermi liquid, whose Σ has the atom's weight, so that J reaches its transitions."""
         site, reach, vectors = self.site, self.site.medium.reach, self._states[2]
         rho, every = (vectors * self._weights(mu)) @ vectors.conj().T, range(site.flavours)
 

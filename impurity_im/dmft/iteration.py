@@ -139,7 +139,7 @@ class Iteration:
         z = np.r_[omega + 1e-7j * medium.reach, 3j * embedding.end]
         zeta = np.einsum("wii->iw", embedding.zeta(z))
         for a in np.unique(self.site.firsts):
-            local, variance = z - zeta[a], medium.variances[a]
+            local, variance = z - zeta[a], float(medium.variances[a])
             if (weight := -local[-1].imag * z[-1].imag) > variance:
                 sigma = local[:-1] - local[-1].real
                 new[a] = with_response(

@@ -115,7 +115,8 @@ class Loop(Result):
         if conductivity is not None:
             mesh = checks.real_vector(conductivity, "conductivity")
             sigma = self.conductivity(mesh)
-            numbers |= {"σ(0)": x for x in sigma[mesh == 0]}
+            if (mesh == 0).any():
+                numbers["σ(0)"] = sigma[mesh == 0][0]
             found = attrs.evolve(found, optics={"ω": mesh, "σ": sigma})
         if bands is not None:
             (k, corners), mesh = along(bands, "bands"), found.curves["ω"]

@@ -151,7 +151,7 @@ def _on_bethe(bubble: Bubble, width: float, alternates: bool) -> tuple[Array, fl
             x = BetheLattice(width).local_greens(z) * width / 2
             found += count * bubble.within_bands(z, width * (x / 2 - x**3 / 6))
         return found, 0.0
-    hop = np.eye(flavours)
+    hop: Array = np.eye(flavours)
     if alternates:  # the other spin on this sublattice is this spin on the other
         hop = np.kron([[0, 1], [1, 0]], np.eye(flavours // 2))
         zeta = np.array(

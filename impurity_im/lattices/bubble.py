@@ -69,12 +69,14 @@ class Bubble:
         energies, vectors = np.linalg.eigh(zone.hoppings.on_mesh(shape) + shift)
         step = np.ptp(energies) / (_BINS - 1)
 
-        def strengths(shape: tuple[int, ...], energies: Array, vectors: Array, near: bool) -> Array:
+        def strengths(
+            shape: tuple[int, ...], energies: Array, vectors: Array, near: bool = True
+        ) -> Array:
             elements = vectors.conj().swapaxes(1, 2) @ velocity.on_mesh(shape) @ vectors
             is_near = abs(energies[:, :, None] - energies[:, None]) < step
             return abs(elements) ** 2 * (is_near == near)
 
-        table = zone.table(shift, tol, lambda *x: strengths(*x, True).sum(axis=2)[..., None])
+        table = zone.table(shift, tol, lambda *x: strengths(*x).sum(axis=2)[..., None])
         found = self.within_bands(z, table.transform(z)[:, 0])
         if size > 1:
             found += self._between_bands(z, energies, strengths(shape, energies, vectors, False))

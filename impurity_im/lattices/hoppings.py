@@ -126,8 +126,8 @@ def checked_hoppings(value: Any, name: str) -> Hoppings:
         matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
         first, model = next(iter(table.items()), (cell, matrix))
         if len(cell) != len(first) or cell in table:
-            fault = "twice" if cell in table else f"beside {first}, of another dimension"
-            raise InputError(f"{name} has the cell {cell} {fault}.")
+            clash = "twice" if cell in table else f"beside {first}, of another dimension"
+            raise InputError(f"{name} has the cell {cell} {clash}.")
         if matrix.shape != (len(model), len(model)) or not matrix.size:
             raise InputError(
                 f"{name}[{key!r}] has shape {matrix.shape}, but all must be numbers, or square "

@@ -117,7 +117,7 @@ class Zone:
         weigh: Callable[[tuple[int, ...], Array, Array], Array],
         most: float = _MOST_ENTRIES,
     ) -> Table:
-        """The density of states, with the weights (k, band, column) that `weigh` gives the bands."""
+        """The density of states, with the bands' weights (k, band, column) from `weigh`."""
         coarse = np.linalg.eigvalsh(self.hoppings.on_mesh(self.hoppings.mesh_shape(16)) + shift)
         margin = 0.03 * np.ptp(coarse)
         edges = np.linspace(coarse.min() - margin, coarse.max() + margin, _BINS[self.dimension])
@@ -216,4 +216,4 @@ def _simplex_sum(h: Array, corners: Array, zeta: Array) -> Array:
     values.imag = np.maximum(values.imag, 1e-12)
     weights = np.zeros_like(values)
     loops().corner_weights(values, corners, weights)
-    return np.tensordot(right * weights[:, None], left, [(0, 2), (0, 1)]) / len(corners)
+    return np.tensordot(right * weights[:, None], left, ((0, 2), (0, 1))) / len(corners)

@@ -93,7 +93,9 @@ class ConductanceRun(Measurement[Conductance]):
         problem, space = linear_map.problem, linear_map.problem.superspace
         places = linear_map.meters.of_lead(self.lead)
         meters = [linear_map.meters.entries[k] for k in places]
-        number = sparse_matrix(quadratic(sum(x.weights for x in meters)), space.flavours)
+        number = sparse_matrix(
+            quadratic(np.sum([x.weights for x in meters], axis=0)), space.flavours
+        )
         later = _later_charge(linear_map, steady, state, [len(steady.states) + k for k in places])
         left = later.vector + steady.covector(space.vector(number.toarray().T))
         scale, generator = (

@@ -66,9 +66,10 @@ class Correlator(Result):
         """∫₀^β e^{iν_m τ} ⟨δA(τ) δB⟩ dτ from m = 0, where a free moment has its Curie term."""
         if not 0 < self.beta < math.inf or self.obstacle:
             state = f"has beta = {self.beta}" if self.beta >= 0 else "is not in equilibrium"
+            reason = self.obstacle or f"this model {state}"
             raise InputError(
-                f"There are no Matsubara frequencies, since {self.obstacle or 'this model ' + state}"
-                ". Use susceptibility, which also takes imaginary frequencies."
+                f"There are no Matsubara frequencies, since {reason}. Use susceptibility, which "
+                "also takes imaginary frequencies."
             )
         limits.require(count := checks.count(count, "count"), limits.POINTS, "count = {}")
         found = self.susceptibility(2j * np.pi / self.beta * np.arange(count))
@@ -81,8 +82,9 @@ class Correlator(Result):
     def _isothermal(self, functions: ExponentialSum) -> complex:
         """Half of ∫ S(ω) tanh(βω/2) / πω dω, for the symmetrised S. No moment is lost in it."""
         x = 1j * self.beta * functions.poles / (2 * np.pi)
-        x = np.where(abs(x) < 1e-6, 1e-6, x)
-        shapes = self.beta / np.pi**2 * (digamma(0.5 + x) - digamma(0.5)) / x
+        is_still = abs(x) < 1e-7
+        slopes = (digamma(0.5 + x) - digamma(0.5)) / (x + is_still)
+        shapes = self.beta * np.where(is_still, 0.5, slopes / np.pi**2)
         return complex(shapes @ functions.amplitudes.mean(axis=1))
 
     def summary(self) -> str:

@@ -25,21 +25,25 @@ def currents_from(greens: GreensFunction, linear_map: Map) -> Array:
     shares = np.array([_overlap(greens, x.contact) for x in meters])
     counts = linear_map.leads[linear_map.leads > 0]
     owner = np.repeat(np.arange(len(counts)), counts)
+    assert greens.steady_state.currents is not None
     missing = greens.steady_state.currents - np.bincount(owner, found, len(counts))
     return found + shares * (missing / (np.bincount(owner, shares, len(counts)) + 1e-300))[owner]
 
 
 def _flow(greens: GreensFunction, contact: Contact) -> Array:
     """Y, where this lead changes ⟨d†_b d_a⟩ at the rate (Y + Y†)_ab."""
-    kernel, own = contact.kernel, (..., *np.ix_(contact.flavours, contact.flavours))
+    kernel, (rows, columns) = contact.kernel, np.ix_(contact.flavours, contact.flavours)
     if greens.is_gibbs:
         if not greens.beta or not kernel.rate:
             return np.zeros((kernel.size,) * 2)
         high = min(float(abs(kernel.poles - greens.mu).max()), 1e4 * kernel.rate) + kernel.rate
         y, weights = matsubara_rule(greens.beta, 1e-4 * kernel.rate, high)
-        delta, G = kernel.matrix(greens.mu + 1j * y), greens.retarded(greens.mu + 1j * y)[own]
+        delta, G = (
+            kernel.matrix(greens.mu + 1j * y),
+            greens.retarded(greens.mu + 1j * y)[:, rows, columns],
+        )
         return -1j * np.tensordot(weights, delta @ G - G @ delta, 1)
-    functions = dagger(greens.functions.transform(kernel.poles.conj())[:, :FORCE][own])
+    functions = dagger(greens.functions.transform(kernel.poles.conj())[:, :FORCE, rows, columns])
     (retarded, lesser), (empty, filled) = functions.swapaxes(0, 1), kernel.blocks.swapaxes(0, 1)
     return np.asarray(-1j * (filled @ retarded + (empty + filled) @ lesser).sum(axis=0))
 

@@ -128,7 +128,7 @@ class StateResult(Result):
                 values[f"observable[Im:{text}]"] = value.imag
         if self.currents is not None and self.leads.max() > 1:
             for lead in range(self.leads.max()):
-                flavours = np.flatnonzero(self.leads > lead)
+                flavours = np.flatnonzero(self.leads > lead).tolist()
                 values[f"current[lead{lead}]"] = sum(self.current(a, lead) for a in flavours)
         return values
 

@@ -17,6 +17,8 @@ _GRADING = 2.1  # the most that a panel may be wider than its neighbour
 _CELL = 256  # knots
 _MAX_PANELS = 600
 _MAX_LEVELS = 70
+_FAR = 50.0  # half widths of a panel
+_CHUNK = 2**14  # entries of a matrix that stays in the cache
 
 
 @attrs.frozen(eq=False)
@@ -48,12 +50,24 @@ class Panels:
         return (_AT_NODES @ self.coefficients).reshape(len(self.low) * ORDER, -1)
 
     def hilbert(self, z: Array) -> Array:
-        """∫ f(x) / (z − x) dx above the real axis: by Gauss's rule from afar, and exactly near."""
+        """∫ f(x) / (z − x) dx above the real axis."""
+        values = self.values.reshape(len(self.low), ORDER, -1) * _WEIGHTS[:, None]
+        moments = np.einsum("nj,kjc->nkc", _NODES ** np.arange(ORDER - 1)[:, None], values) + 0j
+        chunks = np.array_split(z, len(z) * len(self.low) // _CHUNK + 1)
+        return np.concatenate([self._hilbert(x, values, moments) for x in chunks])
+
+    def _hilbert(self, z: Array, values: Array, moments: Array) -> Array:
+        """By a panel's moments from afar, by Gauss's rule closer by, and exactly near it."""
         local = (z[:, None] - self.center) / (self.width / 2)
-        near = abs(local) < 3
-        cauchy = _WEIGHTS / (local[..., None] - _NODES)
-        cauchy[near] = 0
-        total = cauchy.reshape(len(z), -1) @ self.values
+        square = local.real**2 + local.imag**2
+        power = inverse = local.conj() * ((square >= _FAR**2) / square)
+        total = power @ moments[0]
+        for moment in moments[1:]:
+            total += (power := power * inverse) @ moment
+        near = square < 9
+        point, panel = np.nonzero((square < _FAR**2) & ~near)
+        cauchy = 1 / (local[point, panel, None] - _NODES)
+        np.add.at(total, point, np.einsum("kj,kjc->kc", cauchy, values[panel]))
         # ∫ P_n(x) / (z − x) dx = 2 Q_n(z), and Q_n obeys Legendre's recurrence.
         (point, panel), w = np.nonzero(near), local[near]
         q = [np.log(w + 1) - np.log(w - 1)]

@@ -40,6 +40,7 @@ from ..runtime.clock import Deadline
 from ..runtime.parallel import Team, team_of
 from ..runtime.progress import Choice, checked_choice, shown
 from .choice import builders_for, given_builder, require_room
+from .forecast import Forecast
 from .leads import by_group, checked_baths, connections_of, count_flavours, listed, size_of_source
 from .model import described, earlier_channel
 from .pairing import changes_number, changes_spin, condensate_level
@@ -56,13 +57,14 @@ class Solver:
     """An impurity and its baths.
 
     `baths` is one bath, of which each flavour gets a copy, or a list with a bath or None for each
-    flavour, or a dict from a tuple of flavours to the bath that they share. An influence can stand in for a bath. `tol` is the absolute error wanted in the
-    density matrix and in G(t). `builder` and `propagator` take an object or a name, and with no
-    `builder` the solver picks one for each task. With an mpi4py `comm`, all its ranks make the same
-    calls and get the whole result. `max_memory` is in bytes, for each rank. After `max_time`
-    seconds a solve gives its best result so far. A long solve writes the file `checkpoint` about
-    once a minute, resumes from it if it exists, and removes it at the end. `progress` is True, False
-    or a function that takes a line. With None, a slow solve shows a bar on a terminal.
+    flavour, or a dict from a tuple of flavours to the bath that they share. An influence can stand
+    in for a bath. `tol` is the absolute error wanted in the density matrix and in G(t). `builder`
+    and `propagator` take an object or a name, and with no `builder` the solver picks one for each
+    task. With an mpi4py `comm`, all its ranks make the same calls and get the whole result.
+    `max_memory` is in bytes, for each rank. After `max_time` seconds a solve gives its best result
+    so far. A long solve writes the file `checkpoint` about once a minute, resumes from it if it
+    exists, and removes it at the end. `progress` is True, False or a function that takes a line.
+    With None, a slow solve shows a bar on a terminal or in a notebook.
     """
 
     channel: ImpurityChannel = attrs.field(validator=by(checked_channel))
@@ -241,6 +243,8 @@ class Solver:
             with memory.limited_to(problem.memory_limit), problem.checkpoint.saved_on_termination():
                 builders = builders_for(problem, self.builder)
                 require_room(problem.flavours, problem.memory_limit, builders)
+                if self._experience.is_dry_run:
+                    raise Forecast(builders, problem)
                 outcome = refine_in_turn(builders, problem, measurement)
             if outcome.warning:
                 warnings.warn(outcome.warning, AccuracyWarning, stacklevel=3)

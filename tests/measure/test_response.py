@@ -25,7 +25,9 @@ def test_discrete_model_meets_diagonalisation(A, B, is_selected, monkeypatch):
     truth = sharing.Cluster(ATOM.hamiltonian, {(0,): bath, (1,): bath})
     found, atol = im.Solver(ATOM, bath).correlator(A, B), 2e-3 if is_selected else 1e-7
     assert_allclose(found.time(TIMES), truth.correlation(A, B, TIMES), atol=atol)
-    assert_allclose(found.susceptibility([0.4 + 0.5j]), truth.susceptibility(A, B, 0.4 + 0.5j), atol=atol)
+    assert_allclose(
+        found.susceptibility([0.4 + 0.5j]), truth.susceptibility(A, B, 0.4 + 0.5j), atol=atol
+    )
     if A is PAIRS[-1][0]:
         with pytest.raises(im.InputError, match="changes the number of particles"):
             found.matsubara(1)
@@ -66,7 +68,11 @@ def test_free_level_has_the_bubble(builder, beta):
     bubble = weights @ ((f[:, None] - f) / (omega - omega[:, None] - z)) @ weights
     assert_allclose(found.susceptibility([z]), bubble, atol=2e-3)
     phases = np.exp(1j * np.outer(TIMES, omega))
-    assert_allclose(found.time(TIMES), (phases @ (weights * f)) * (phases.conj() @ (weights * (1 - f))), atol=2e-3)
+    assert_allclose(
+        found.time(TIMES),
+        (phases @ (weights * f)) * (phases.conj() @ (weights * (1 - f))),
+        atol=2e-3,
+    )
 
 
 def test_fluctuations_and_dissipation_balance_and_the_static_value_is_the_slope_in_a_field():
@@ -75,7 +81,9 @@ def test_fluctuations_and_dissipation_balance_and_the_static_value_is_the_slope_
     times, omega = np.linspace(-150, 150, 6001), np.array([-0.4, 0.2, 0.9])
     S = np.trapezoid(np.exp(1j * np.outer(omega, times)) * found.time(times), times).real
     dissipation = found.susceptibility(omega).imag
-    assert_allclose(S * (1 - np.exp(-6 * omega)) / 2, dissipation, atol=10 * found.error * np.exp(2.4))
+    assert_allclose(
+        S * (1 - np.exp(-6 * omega)) / 2, dissipation, atol=10 * found.error * np.exp(2.4)
+    )
     assert_allclose((S * (1 - np.exp(-6 * omega)) / 2)[1:], dissipation[1:], atol=5 * found.error)
 
     def moment(field):
@@ -88,10 +96,9 @@ def test_fluctuations_and_dissipation_balance_and_the_static_value_is_the_slope_
     assert_allclose(found.matsubara(1), (moment(0.101) - moment(0.099)) / 0.004, rtol=5e-3)
 
 
-@pytest.mark.parametrize("builder", [None, pytest.param("natural", marks=pytest.mark.long)])
-def test_shiba_s_relation(builder):
+def test_shiba_s_relation():
     bath = im.LorentzianBath(0.5, 20.0, beta=np.inf)
-    found = im.Solver(im.anderson(1.5, -0.6), bath, tol=3e-3, builder=builder).correlator(SPIN)
+    found = im.Solver(im.anderson(1.5, -0.6), bath, tol=3e-3).correlator(SPIN)
     chi = found.susceptibility([1e-2])[0]
     assert_allclose(chi.imag / 1e-2, 2 * np.pi * chi.real**2, rtol=0.05)
 

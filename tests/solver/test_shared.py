@@ -56,11 +56,14 @@ def test_dimer_with_shared_levels_meets_diagonalisation_in_g_and_in_its_ring_cur
     greens, state = solver.greens_function(), solver.steady_state()
     assert_allclose(greens.retarded_time(TIMES), truth.retarded_time(TIMES), atol=1e-6)
     assert_allclose(state.density_matrix, truth.reduced(truth.gibbs), atol=1e-8)
-    assert abs(currents := truth.currents(truth.gibbs)).min() > 1e-3
+    currents = truth.currents(truth.gibbs)
+    assert abs(currents).min() > 1e-3
     assert_allclose([state.current(a) for a in range(4)], currents, atol=1e-5)
 
 
-@pytest.mark.parametrize(("hamiltonian", "groups"), [(DIMER, [(0, 2), (3, 1)]), (SPINLESS, [(0, 1)])])
+@pytest.mark.parametrize(
+    ("hamiltonian", "groups"), [(DIMER, [(0, 2), (3, 1)]), (SPINLESS, [(0, 1)])]
+)
 def test_quench_with_shared_levels_meets_diagonalisation(hamiltonian, groups):
     baths, initial = dict.fromkeys(groups, levels()), (1, 0, 0, 1)[: hamiltonian.flavours]
     truth = sharing.Cluster(hamiltonian, baths)
@@ -87,9 +90,13 @@ def test_two_shared_leads_meet_landauer_and_dyson():
     solver = im.Solver(channel, leads(3.0, 1.0), tol=2e-4)
     both = list(zip(deltas(omega), (3.0, 3.0), (0.5, -0.5), strict=True))
     greens, current = solver.greens_function(), sharing.landauer(LEVELS, both, omega)
-    assert_allclose(greens.steady_state.currents.reshape(2, 2).sum(0), [current, -current], atol=2e-4)
+    assert_allclose(
+        greens.steady_state.currents.reshape(2, 2).sum(0), [current, -current], atol=2e-4
+    )
     z = np.array([0.3 + 0.5j])
-    assert_allclose(greens.retarded(z)[0], la.inv(z * np.eye(2) - LEVELS - sum(deltas(z))[0]), atol=4e-4)
+    assert_allclose(
+        greens.retarded(z)[0], la.inv(z * np.eye(2) - LEVELS - sum(deltas(z))[0]), atol=4e-4
+    )
     slope = sharing.landauer(LEVELS, both, omega, derivative=True)
     assert_allclose(attrs.evolve(solver, tol=2e-3).conductance().value, slope, atol=2e-3)
 
@@ -97,10 +104,15 @@ def test_two_shared_leads_meet_landauer_and_dyson():
 @pytest.mark.parametrize("beta", [4.0, np.inf])
 def test_natural_and_balanced_builders_agree_on_shared_continua(beta):
     solver = im.Solver(im.HamiltonianChannel(SPINLESS), leads(beta), tol=4e-3, builder="natural")
-    one, other = solver.greens_function(), attrs.evolve(solver, builder="balanced").greens_function()
+    one, other = (
+        solver.greens_function(),
+        attrs.evolve(solver, builder="balanced").greens_function(),
+    )
     allowed = one.error + other.error
     assert_allclose(one.retarded_time(TIMES), other.retarded_time(TIMES), atol=allowed)
-    assert_allclose(one.steady_state.density_matrix, other.steady_state.density_matrix, atol=allowed)
+    assert_allclose(
+        one.steady_state.density_matrix, other.steady_state.density_matrix, atol=allowed
+    )
     assert_allclose(one.steady_state.currents, other.steady_state.currents, atol=allowed / 3)
 
 
@@ -141,14 +153,21 @@ def test_driven_quench_on_one_shared_lead_is_the_same_rotated_or_not():
 def test_shared_influences_and_tables_save_and_give_the_free_g(tmp_path):
     omega = np.linspace(-2, 2, 81)
     first, second = np.maximum(1 - (omega / 2) ** 2, 0), np.maximum(1 - abs(omega - 0.5), 0)
-    density = sum(x[:, None, None] * np.outer(v, v.conj()) for x, v in ((first / 5, LEFT), (second / 4, RIGHT)))
+    density = sum(
+        x[:, None, None] * np.outer(v, v.conj())
+        for x, v in ((first / 5, LEFT), (second / 4, RIGHT))
+    )
     table, fine = im.TabulatedBath(omega, density, beta=2.0), np.linspace(-2, 2, 4001)
     delta = np.trapezoid(table.spectral_density(fine) / (1j - fine)[:, None, None], fine, axis=0)
     for builder in (im.BalancedBuilder(), im.NaturalBuilder()):
         builder.build(table).save(tmp_path / "influence.h5")
         baths = {(0, 1): im.load(tmp_path / "influence.h5")}
-        greens = im.Solver(im.HamiltonianChannel(hopping(LEVELS, (0, 1))), baths, tol=1e-2).greens_function()
-        assert_allclose(greens.retarded([1j])[0], la.inv(1j * np.eye(2) - LEVELS - delta), atol=3e-3)
+        greens = im.Solver(
+            im.HamiltonianChannel(hopping(LEVELS, (0, 1))), baths, tol=1e-2
+        ).greens_function()
+        assert_allclose(
+            greens.retarded([1j])[0], la.inv(1j * np.eye(2) - LEVELS - delta), atol=3e-3
+        )
 
 
 def test_dark_mode_has_the_gibbs_state_in_equilibrium_and_no_steady_state_under_bias():
@@ -157,7 +176,9 @@ def test_dark_mode_has_the_gibbs_state_in_equilibrium_and_no_steady_state_under_
 
     channel = im.HamiltonianChannel(0.3 * (n(0) + n(1)))
     dark = (c(0) - c(1)).dagger() * (c(0) - c(1)) / 2
-    assert_allclose(im.Solver(channel, lead(0)).steady_state().expect(dark), exact.fermi(0.3, 2), 1e-3)
+    assert_allclose(
+        im.Solver(channel, lead(0)).steady_state().expect(dark), exact.fermi(0.3, 2), 1e-3
+    )
     with pytest.raises(im.ConvergenceError, match="no unique steady state"):
         im.Solver(channel, lead(0.5) + lead(-0.5)).steady_state()
 

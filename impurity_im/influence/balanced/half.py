@@ -4,7 +4,8 @@ For each flavour, with Q₊ = l† + r and Q₋ = l − r†,
 
     L = α†Aα + β†A*β − i [Q₊ (C·α) + α†·(B₁ l + B₂ r†) + (C*·β) Q₋ + (B₂* l† − B₁* r)·β†].
 
-Flavours that share a bath share its modes, and each has its own B and C. The modes stand before the impurity in the Jordan-Wigner order.
+Flavours that share a bath share its modes, and each has its own B and C. The modes stand
+before the impurity in the Jordan-Wigner order.
 """
 
 import functools

@@ -77,11 +77,11 @@ class Ladder:
             self._level = first if verdict.failed else 0
         return verdict
 
-    def _amplitudes(self, cut: float) -> float:
+    def amplitudes(self, cut: float) -> float:
         return self._basis(cut).amplitudes((0,) * self.problem.flavours)
 
     def _is_small(self, cut: float) -> bool:
-        return self._amplitudes(cut) <= _SMALL
+        return self.amplitudes(cut) <= _SMALL
 
     def once(self, cut: float) -> Maps:
         yield from self._run(cut, Truncation(None))
@@ -123,9 +123,9 @@ class Ladder:
 
     def _next_cut(self, cut: float) -> float:
         """Two runs with nearly the same states would agree for no good reason."""
-        before = self._amplitudes(cut)
+        before = self.amplitudes(cut)
         for _ in range(2):
             cut /= _RATIO
-            if self._amplitudes(cut) > 1.5 * before:
+            if self.amplitudes(cut) > 1.5 * before:
                 return cut
         return cut / _RATIO

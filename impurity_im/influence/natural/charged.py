@@ -146,7 +146,7 @@ class Side:
         values = generator.values()
         right, left = image(values, neutral.right), image(values.conj(), neutral.left)
         if generator.local.ket.any():
-            own = generator.diagonal(states)
+            own = generator.local.ket[states.atoms(len(generator.kinds))]
             right = right + own.conj() * states.taken(neutral.states, neutral.right)
             left = left + own * states.taken(neutral.states, neutral.left)
         return right, left

@@ -317,6 +317,21 @@ def subtract(vector: Array, factor: complex, other: Array) -> None:
 
 
 @_compiled
+def resolvent_column(diagonal: Array, beside: Array, z: Array, column: Array) -> None:
+    """(z − T)⁻¹ e₀ for a symmetric tridiagonal T, by its continued fraction."""
+    last = len(diagonal) - 1
+    for k in range(last, -1, -1):
+        coupling = beside[k - 1] if k else 1 + 0j
+        for j in range(len(z)):
+            rest = z[j] - diagonal[k] - (beside[k] * column[k + 1, j] if k < last else 0j)
+            column[k, j] = coupling * rest.conjugate() * (1 / (rest.real**2 + rest.imag**2))
+    for k in range(last):
+        for j in range(len(z)):
+            value = column[k + 1, j] * column[k, j]
+            column[k + 1, j] = value if abs(value.real) + abs(value.imag) > 1e-100 else 0j
+
+
+@_compiled
 def diagonal(
     rows: Array, kinds: Array, levels: Array, sea: Any, ket: Array, bra: Array, result: Array
 ) -> None:

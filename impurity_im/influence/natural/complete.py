@@ -34,7 +34,7 @@ class CompleteMap(GibbsMap):
         h, self._sites = model.hamiltonian, model.flavours
         for energy, couplings in zip(model.levels.levels, model.levels.out.T, strict=True):
             k, self._sites = self._sites, self._sites + 1
-            hop = sum(v * c_dag(a) * c(k) for a, v in enumerate(couplings))
+            hop = sum((v * c_dag(a) * c(k) for a, v in enumerate(couplings)), 0 * c(k))
             h += energy * n(k) + hop + hop.dagger()
         self._matrix = sparse_matrix(h, self._sites)
         count, self._sector = connected_components(abs(self._matrix))

@@ -22,7 +22,7 @@ def occupations(state: State, flavours: int) -> Array:
 def density_matrix(state: State, flavours: int, lattice: Lattice) -> Array:
     """`lattice` says which of the atom's configurations can be coherent."""
     states, bit, filled = state.states, np.uint64(1), filled_flavours(flavours)
-    atom = (states.rows[:, :flavours] & bit).astype(np.int64) @ 2 ** np.arange(flavours)[::-1]
+    atom = states.atoms(flavours)
     rho = np.diag(np.bincount(atom, states.counts * abs(state.vector) ** 2, len(filled))) + 0j
     # The parity of all that stands before each d, but for the other d.
     rest = np.bitwise_count(states.rows[:, :flavours] & ~bit).astype(np.int64)

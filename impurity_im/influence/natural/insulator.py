@@ -15,7 +15,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.special import expit, softmax
 
-from ...channels.operators import filled_flavours, sparse_matrix
+from ...channels.operators import charges_of, filled_flavours, sparse_matrix
+from ...channels.rotation import quadratic
 from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
 from .block import Mixture
@@ -114,17 +115,18 @@ class Ensemble:
     def greens(self, cut: float, horizon: float, accuracy: float) -> tuple[ExponentialSum, float]:
         model, parts, errors = self.model, [], []
         self.density_matrix(cut)
-        for kind, a in enumerate(model.distinct):
-            blocks, weights = [], []
+        for family in model.families:
+            blocks, weights, kind = [], [], model.kinds[family[0]]
             for member, weight in zip(self._members, self._weights, strict=True):
                 own = member.engine.model
                 shares = np.bincount(own.kinds[model.kinds == kind]) / (model.kinds == kind).sum()
                 for k in np.flatnonzero(weight * shares > 1e-9):
                     looser = min(cut * (self._weights.max() / weight), max(cut, _CUT))
-                    blocks.append(member.engine.block(min(cut, _CUT), looser, [own.distinct[k]]))
+                    flavours = family if model.mixes else [own.distinct[k]]
+                    blocks.append(member.engine.block(min(cut, _CUT), looser, flavours))
                     weights.append(weight * shares[k])
             found, error = by_dyson(Mixture.of(blocks, weights), self.scales, model.rate, accuracy)
-            parts.append(([a], found))
+            parts.append((family, found))
             errors.append(error)
         return model.assembled(parts), max(errors)
 
@@ -139,12 +141,14 @@ def _gibbs_weights(model: Model, members: list[Member], energies: Array, noise: 
 
 def ensemble_of(shop: Workshop, model: Model, tol: float) -> tuple[Ensemble, float] | None:
     """The mixture with the error that it leaves, if this model is one."""
-    if model.is_discrete or any(len(model.partners(a)) > 1 for a in range(model.flavours)):
+    if model.is_discrete or any(map(sum, charges_of(model.hamiltonian, model.flavours))):
         return None
+    if model.mixes:
+        model = model.polarised([0] * model.flavours)
     gap = min(_gap(star, model, tol) for star in model.stars)
     if gap < _NARROWEST * model.rate:
         return None
-    gapped = attrs.evolve(model, stars=[_outside(star, gap, model.rate) for star in model.stars])
+    gapped = attrs.evolve(model, stars=[star.outside(gap, model.rate) for star in model.stars])
     beta = min(model.beta, 1e12 / model.rate)
     carriers = sum(
         x.weights @ (expit(-beta * abs(x.energies)) / (x.energies**2 + 0.1 * model.rate**2))
@@ -170,14 +174,6 @@ def _gap(star: Star, model: Model, tol: float) -> float:
     return 0.7 * float(x[matters].min(initial=2 * model.rate))
 
 
-def _outside(star: Star, gap: float, rate: float) -> Star:
-    """Each side of the gap gets a level that is all but uncoupled, so that it has a core orbital."""
-    kept = abs(star.energies) >= gap
-    energies, weights = np.r_[star.energies[kept], -2 * rate, 2 * rate], star.weights[kept]
-    order = np.argsort(energies)
-    return Star(energies[order], np.r_[weights, 1e-10 * rate**2, 1e-10 * rate**2][order], 0.0)
-
-
 @attrs.frozen(eq=False, slots=False)
 class _Search:
     """For the sectors whose ground states lie within `window` of the lowest."""
@@ -199,13 +195,23 @@ class _Search:
     def _index(self, pattern: Pattern) -> int:
         return int("".join(map(str, pattern)), 2)
 
-    def _energy(self, pattern: Pattern) -> float:
-        return float(self._matrix[self._index(pattern), self._index(pattern)].real)
+    @functools.cached_property
+    def _shifted(self) -> Array:
+        """With about the shift that the bath gives the levels, as a superconductor's pairing."""
+        delta = self.model.levels(np.array([1j * self.model.rate]))[0]
+        shift = quadratic((delta + delta.conj().T) / 2)
+        return np.asarray(self._matrix + sparse_matrix(shift, self.model.flavours).toarray())
 
-    def _levels(self, pattern: Pattern) -> Array:
+    def _energy(self, pattern: Pattern, is_shifted: bool = False) -> float:
+        matrix = self._shifted if is_shifted else self._matrix
+        return float(matrix[self._index(pattern), self._index(pattern)].real)
+
+    def _levels(self, pattern: Pattern, is_shifted: bool = False) -> Array:
         """Of the atom, in the sector of this pattern."""
         own = [k for k, x in enumerate(self._labels) if x == self._labels[self._index(pattern)]]
-        return np.asarray(la.eigvalsh(self._matrix[np.ix_(own, own)]))
+        return np.asarray(
+            la.eigvalsh((self._shifted if is_shifted else self._matrix)[np.ix_(own, own)])
+        )
 
     def _images(self, pattern: Pattern) -> set[tuple[int, ...]]:
         """The sectors that a symmetry makes of this one."""
@@ -232,10 +238,10 @@ class _Search:
             moved = _with(_with(pattern, a, 1 - pattern[a]), b, 1 - pattern[b])
             if self._levels(moved)[0] < self._levels(pattern)[0] + reach:
                 moves.append(moved)
-        return iter(sorted(moves, key=self._energy))
+        return iter(sorted(moves, key=lambda x: self._energy(x, True)))
 
     def members(self) -> list[Member] | None:
-        lowest = int(np.diag(self._matrix).real.argmin())
+        lowest = int(np.diag(self._shifted).real.argmin())
         first = tuple(filled_flavours(self.model.flavours)[lowest].astype(int).tolist())
         found, seen, done = [self._member(first)], self._images(first), set()
         while True:
@@ -256,11 +262,12 @@ class _Search:
                         return None
                     seen |= self._images(pattern)
                     found.append(self._member(pattern))
-        for member in held:  # a second state in the sector, or a moment that is screened
-            levels = self._levels(member.pattern)
+        for member in held:  # a second state in the sector, or one that is not bound
+            levels = self._levels(member.pattern, True)
             charge = occupations(member.engine.state(_CUT), self.model.flavours).sum()
             is_close = levels[1:2] - levels[0] < 2 * self.window + 0.1 * self.model.rate
-            if is_close.any() or abs(charge - sum(member.pattern)) > 0.5:
+            has_carrier = member.energy(_CUT) > bound and abs(charge - sum(member.pattern)) > 0.5
+            if is_close.any() or has_carrier:
                 return None
         return held
 

@@ -64,7 +64,8 @@ class NaturalMap(GibbsMap):
         return Spectrum(functions, error, lasting_until(functions, model, self.problem.tol))
 
     def correlation(self, first: Operator, second: Operator) -> Spectrum:
-        assert isinstance(engine := self._engine, Engine)
+        engine = self._engine
+        assert isinstance(engine, Engine)
         model, horizon = engine.model, HORIZON / engine.model.rate
         functions, error = engine.correlation(first, second, self._cut, horizon, self.accuracy)
         sizes = ExponentialSum(functions.poles + model.mu, functions.amplitudes[:, None])
@@ -79,7 +80,7 @@ class Start:
     """
 
     layout: tuple[object, ...]
-    fillings: Array
+    guess: Guess | None
     kept: list[Kept] = attrs.field(factory=list)
     error: float | None = None
 
@@ -96,10 +97,8 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
     cut, expected = (fixed_cut, tol) if fixed_cut else (_FIRST_CUT, max(tol, 0.01))
     group = model.group.salts.tolist(), model.group.flips
     layout = engine.layout, model.kinds.tolist(), model.lattice, group
-    earlier, start = (
-        problem.experience.natural,
-        Start(layout, engine.guess.fillings[: isinstance(engine, Engine) * model.flavours]),
-    )
+    earlier = problem.experience.natural
+    start = Start(layout, engine.guess if isinstance(engine, Engine) else None)
     if earlier and earlier.layout == layout and earlier.kept and not fixed_cut:
         cut, expected = earlier.cut_for(tol), tol
         start.error = earlier.error and earlier.error * math.sqrt(cut / earlier.kept[-1].cut)
@@ -123,7 +122,8 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
         start.kept[-1] = Kept(**engine.kept.values())
         # A run that came from a checkpoint has left no state.
         if isinstance(engine, Engine) and engine.kept.cut == cut and engine.amplitudes:
-            start.fillings = occupations(engine.state(cut), model.flavours)[model.distinct]
+            fillings = occupations(engine.state(cut), model.flavours)[model.distinct]
+            start.guess = attrs.evolve(engine.guess, fillings=fillings)
         expected = max(tol, min(verdict.truncation / 4, expected / 1.5))
         cut /= 10 if verdict.amplitudes < _SMALL else math.sqrt(10)
         # Truncation splits a degenerate state too, but by another amount at each cut.
@@ -142,6 +142,8 @@ def _truncation(engine: Engine | Ensemble, cut: float) -> Truncation:
         return Truncation(min(30 * math.sqrt(cut), 0.5))
     weakest = min((k.rate for k in model.kernels if k is not None and k.rate), default=0.0)
     decay = 0.25 * math.sqrt(cut) * weakest * (engine.beta < math.inf)
+    if isinstance(engine, Engine) and model.is_metal:  # a Kondo peak has little weight to lose
+        decay += cut * weakest * min(engine.guess.weights.min() ** -2, 600)
     return Truncation(min(_CUT_SCALE * cut, 0.5), false_decay=decay)
 
 
@@ -152,9 +154,12 @@ def _first_engine(
     if Task.CORRELATOR not in problem.tasks and (ensemble := ensemble_of(shop, model, tol)):
         return ensemble
     plan, earlier = Plan(atomic_guess(model)), problem.experience.natural
-    if earlier and earlier.fillings.shape == plan.guess.fillings.shape:
-        plan = Plan(Guess(earlier.fillings, plan.guess.weights))
-    if model.is_metal and model.beta * model.rate > 3:
+    is_cold_metal = model.is_metal and model.beta * model.rate > 3
+    if earlier and earlier.guess and len(earlier.guess.fillings) == len(model.distinct):
+        plan = Plan(
+            Guess(earlier.guess.fillings, (earlier if is_cold_metal else plan).guess.weights)
+        )
+    if is_cold_metal:
         plan = search_cold(shop, model, plan.guess)
     if plan.thermal_error <= _THERMAL_SHARE * tol:
         return Engine(shop, model, plan.guess, math.inf), plan.thermal_error

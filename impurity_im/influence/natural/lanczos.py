@@ -24,13 +24,9 @@ class Fraction:
     readings: Array  # (steps, outputs)
 
     def __call__(self, z: Array) -> Array:
-        ratios = np.empty((len(self.diagonal), len(z)), complex)
-        tail = np.zeros(len(z), complex)
-        for k in range(len(ratios) - 1, -1, -1):
-            coupling = self.beside[k - 1] if k else 1
-            ratios[k] = coupling / (z - self.diagonal[k] - tail)
-            tail = coupling * ratios[k]
-        return np.cumprod(ratios, axis=0).T @ self.readings
+        column = np.empty((len(self.diagonal), len(z)), complex)
+        loops().resolvent_column(self.diagonal + 0j, self.beside + 0j, z + 0j, column)
+        return column.T @ self.readings
 
     def lines(self) -> tuple[Array, Array]:
         """The poles and their residues, if the Hamiltonian is Hermitian."""

@@ -98,10 +98,17 @@ class Model:
     def polarised(self, pattern: Sequence[int]) -> "Model":
         """With only the symmetries that keep this pattern of filled flavours."""
         labels = [2 * id(kernel) + bit for kernel, bit in zip(self.kernels, pattern, strict=True)]
+        if self.mixes:
+            labels = list(range(self.flavours))
         moment = Lindbladian(self.hamiltonian)
         return attrs.evolve(
             self, group=group_of(moment, labels), images=equivalences(moment, labels)
         )
+
+    @property
+    def mixes(self) -> bool:
+        """Whether G has entries off its diagonal."""
+        return any(len(self.partners(a)) > 1 for a in range(self.flavours))
 
     @property
     def flavours(self) -> int:

@@ -77,7 +77,7 @@ class Links:
 
     @classmethod
     def of(cls, groups: Sequence[Sequence[int]], kinds: Array, links: Array, sides: int) -> "Links":
-        present = links.any(axis=1)
+        present = abs(links).sum(axis=1)
         hops = [
             (b, a, j, way, side, p)
             for b, group in enumerate(groups)
@@ -98,7 +98,7 @@ class Links:
 
 @attrs.frozen(eq=False, slots=False)
 class Generator:
-    """Σ_a c†_a hops[kinds[a]] c_a + local + links + constant. Entries below `least` are left out."""
+    """Σ_a c†_a hops[kinds[a]] c_a + local + links + constant, without entries below `least`."""
 
     kinds: Array
     hops: Array

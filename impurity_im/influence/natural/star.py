@@ -60,6 +60,18 @@ class Star(Record):
             own,
         )
 
+    def outside(self, gap: float, rate: float) -> "Star":
+        """Each side of the gap also gets an all but uncoupled level, and so a core orbital."""
+        table = self._table[:, abs(self.energies) >= gap]
+        faint = np.zeros((len(table), 2))
+        faint[0], faint[1], faint[2 + self.own : 3 + self.own] = (
+            [-2 * rate, 2 * rate],
+            1e-10 * rate**2,
+            1,
+        )
+        table = np.hstack([table, faint])
+        return Star.of(table[:, np.argsort(table[0])], 0.0, self.own)
+
     def hybridization(self, z: Array) -> Array:
         return (1 / (z[:, None] - self.energies)) @ self.weights
 
@@ -124,7 +136,7 @@ def stars_of(bath: Bath, rate: float) -> list[Star]:
 
 
 def _pivoted_root(weights: Array) -> Array:
-    """V with V V† = `weights`, in which each level belongs to the flavour that it couples to most."""
+    """V with V V† = `weights`, in which each level belongs to the flavour it couples to most."""
     roots, rest = np.zeros_like(weights), weights.copy()
     for root, matrix, whole in zip(roots, rest, weights, strict=True):
         while (diagonal := np.diag(matrix).real).max() > 1e-13 * abs(whole).max():

@@ -99,6 +99,11 @@ class States:
     def index(self) -> Index:
         return numbered(self.keys)[0]
 
+    def atoms(self, flavours: int) -> Array:
+        """Each row's configuration of the atom, as its place in a density matrix."""
+        filled = (self.rows[:, :flavours] & np.uint64(1)).astype(np.int64)
+        return filled @ 2 ** np.arange(flavours)[::-1]
+
     def places(self, keys: Array) -> Array:
         """Where each key is, or −1."""
         places = np.empty(len(keys), np.int64)
