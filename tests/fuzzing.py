@@ -129,9 +129,18 @@ def read_as_table(path, rng):
     if rng.random() < 0.3:
         assert (im.dmft.read_dos(path, column=rng.choice([None, 0, 1])).density >= 0).all()
         return
-    convention, column = rng.choice([None, "im", "density"]), rng.choice([None, 0, 1])
+    convention, column = rng.choice([None, "im", "density", "matrix"]), rng.choice([None, 0, 1])
     bath = im.read_hybridization(path, convention=convention, column=column, beta=1)
-    assert (bath.density >= 0).all()
+    assert bath.density.ndim == 3 or (bath.density >= 0).all()
+
+
+HOPPINGS = "title\n2\n3\n2 1 2\n" + "".join(
+    f"{R} 0 0 {m} {n} {0.1 * m * n} 0.0\n" for R in (-1, 0, 1) for n in (1, 2) for m in (1, 2)
+)
+
+
+def read_as_hoppings(path, rng):
+    assert im.dmft.read_wannier90(path).orbitals > 0
 
 
 def read_as_formula(path, rng):
@@ -149,6 +158,7 @@ def samples():
     )
     return [
         (read_as_table, tables()),
+        (read_as_hoppings, [HOPPINGS.encode()]),
         (read_as_formula, [x.encode() for x in FORMULAS]),
         (lambda path, rng: read_job(path), [re.sub(r"#.*", "", x).encode() for x in jobs]),
     ]

@@ -49,6 +49,26 @@ def numbers():
     }
 
 
+def shared():
+    """Shared baths, responses and a loop."""
+    left, right = (im.LorentzianBath(0.3, 2, beta=1, mu=mu) for mu in (0.4, -0.2))
+    both = left.coupled_to([1, 0.5]) + right.coupled_to([0.2, -0.7j])
+    options = {"builder": im.BalancedBuilder(1e-3), "comm": COMM}
+    dot = im.Solver(im.anderson(1.5, -0.5, 0.1), left + right, **options)
+    dots = im.Solver(im.kanamori(2, 1, 0.2), {(0, 2): both, (1, 3): both}, **options)
+    junction = attrs.evolve(dot, baths=left + im.SuperconductingBath(0.3, 1, 3, beta=1))
+    loop = im.dmft.run(
+        im.dmft.BetheLattice(), dot.channel, beta=2, tol=0.05, progress=False, **options
+    )
+    return {
+        "currents": dots.quench((1, 0, 0, 1), [0.3]).currents,
+        "andreev": junction.quench((1, 0), [1.0]).density_matrix,
+        "correlator": dot.correlator(n(0), n(1)).time(TIMES),
+        "conductance": dot.conductance().value,
+        "loop": loop.greens_function.matsubara(2),
+    }
+
+
 def natural():
     """Large enough for the ranks to split the rows. Unequal orbitals give several blocks of G."""
     found = {}

@@ -7,6 +7,7 @@ import exact
 import h5py
 import numpy as np
 import pytest
+import sharing
 from numpy.testing import assert_allclose
 
 import impurity_im as im
@@ -22,6 +23,10 @@ CHANNEL = im.anderson(1.5, -0.4, 0.2, pair_loss=0.3)
 BATH = im.LorentzianBath(*SITE, beta=0)
 MODEL = exact.DampedSites(CHANNEL, [[(*SITE, 0.5)]] * 2)
 ATOM, LEVEL = im.anderson(1.5, -0.4, 0.2), im.DiscreteBath([0.3], [0.5], beta=2)
+COLD, SHARED = (
+    im.LorentzianBath(0.4, 1.5, beta=np.inf),
+    im.DiscreteBath([0.3], [[0.5, 0.2j]], beta=2),
+)
 OMEGA = np.linspace(-3, 3, 31)
 
 
@@ -42,6 +47,19 @@ def everything():
         "dmft-result": atom.solve({"up": 0, "down": 0}, {"up": 0.3, "down": 0.3}, 0 * n(1)),
         "dmft-loop": im.dmft.run(
             im.dmft.BetheLattice(), im.anderson(0), beta=2, tol=0.02, omega=OMEGA, progress=False
+        ),
+        "correlator": solver.correlator(n(0), n(1)),
+        "conductance": im.Solver(im.anderson(0), COLD + COLD, tol=1e-2).conductance(),
+        "shared": im.NaturalBuilder().build(SHARED),
+        "nambu": im.Solver(
+            im.anderson(0), im.SuperconductingBath(0.4, 1, 5, beta=2)
+        ).greens_function(),
+        "lattice-loop": im.dmft.run(
+            im.dmft.TightBindingLattice({1: -0.5, -1: -0.5}),
+            im.anderson(0),
+            beta=2,
+            tol=0.02,
+            progress=False,
         ),
     }
 
@@ -68,6 +86,22 @@ def test_natural_influence_and_gibbs_result_load_whole(folder):
     assert_allclose(greens.retarded_time([1.0]), truth.retarded_time([1.0]), atol=1e-7)
     free = im.Solver(im.anderson(0, 0.2), im.load(folder / "natural.h5")).greens_function()
     assert_allclose(free.retarded([1j])[0, 0, 0], 1 / (1j - 0.2 - 0.6 / (2.5j - 0.3)), atol=1e-4)
+
+
+def test_responses_shared_baths_and_lattices_load_whole(folder):
+    correlator, conductance, shared, nambu, loop = (
+        im.load(folder / f"{name}.h5")
+        for name in ("correlator", "conductance", "shared", "nambu", "lattice-loop")
+    )
+    up, down, both = (np.trace(MODEL.lift(x) @ MODEL.steady) for x in (n(0), n(1), n(0) * n(1)))
+    assert_allclose(correlator.time([0]), both - up * down, atol=1e-4)
+    assert_allclose(conductance.value, 2, atol=1e-2)
+    truth = sharing.Cluster(ATOM.hamiltonian, {(0, 1): SHARED})
+    found = im.Solver(ATOM, shared).steady_state().density_matrix
+    assert_allclose(found, truth.reduced(truth.gibbs), atol=1e-8)
+    G = np.linalg.inv(1j * np.eye(2) - sharing.bcs_delta(np.array([1j]), 0.4, 1, 5, 0))
+    assert_allclose(nambu.anomalous([1j])[0, 0, 1], G[0, 0, 1], atol=1e-4)
+    assert loop.bands([0.0], np.linspace(-2, 2, 5)).argmax() == 1
 
 
 def test_results_load_whole(folder):

@@ -32,6 +32,7 @@ def test_loop_meets_ct_hyb(U, beta, expected):
 
 
 @pytest.mark.parametrize(("U", "beta", "expected"), CTHYB)
+@pytest.mark.long
 def test_hand_written_loop_with_no_mixing_meets_ct_hyb(U, beta, expected):
     solver = im.DMFTSolver(gf_struct=SPINS, beta=beta, omega=OMEGA, tol=2e-3)
     delta = DELTA
@@ -149,9 +150,9 @@ def test_two_free_orbitals_give_the_matrix_g():
         (lambda: solve(-DELTA.imag), "real and not constant"),
         (
             lambda: im.DMFTSolver([("a", 2)], 5, OMEGA).solve(
-                {"a": DELTA[:, None, None] * np.ones((2, 2))}, {"a": 0}, 0
+                {"a": DELTA[:, None, None] * np.array([[1, 2], [2, 1]])}, {"a": 0}, 0
             ),
-            "off-diagonal",
+            "J has the eigenvalue",
         ),
         (
             lambda: im.DMFTSolver(SPINS, 5, OMEGA).solve({"up": DELTA, "dn": DELTA}, LEVELS, 0),

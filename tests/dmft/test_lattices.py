@@ -51,7 +51,7 @@ def test_chain_has_its_greens_function_on_the_real_axis():
     assert_allclose(TB({1: -0.5, -1: -0.5}).local_greens(omega), expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("axes", [1, 2, 3])
+@pytest.mark.parametrize("axes", [1, 2, pytest.param(3, marks=pytest.mark.long)])
 def test_sum_over_simplices_with_an_undamped_matrix_meets_each_band_s_own_table(axes):
     """Two bands in a rotated basis, so that the eigenvectors depend on k and on ζ."""
     turn = la.expm(np.array([[0, 0.5 + 0.3j], [0.3j - 0.5, 0]]))
@@ -106,6 +106,7 @@ def test_rotated_lattice_gives_the_rotated_loop():
     assert_allclose(turned.kinetic_energy, plain.kinetic_energy, atol=2e-3)
 
 
+@pytest.mark.long
 def test_interacting_unequal_bands_are_self_consistent():
     loop = run(TB(TWO_BANDS), im.kanamori(2, 0.8, 0.1, eps=0), beta=4.0, filling=1.6, tol=1e-2)
     greens, z = loop.greens_function, 1j * np.pi / 4
@@ -156,7 +157,7 @@ def bubble(hoppings, loop, omega, size=60):
     return np.pi * 0.02 * (window * overlap)[: len(nu) - shift].sum()
 
 
-@pytest.mark.parametrize("is_equal", [True, False])
+@pytest.mark.parametrize("is_equal", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_conductivity_and_bands_of_two_orbitals_meet_brute_force(is_equal, tmp_path):
     hop = np.array([[-0.3, 0.2], [-0.2, 0.3]])
     hoppings = {(1,): hop, (-1,): hop.T} | ({} if is_equal else {(0,): np.diag([0, 0.3])})

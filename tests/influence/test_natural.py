@@ -71,6 +71,7 @@ def spin_orbit(strength):
     [(spin_orbit(0.3), 2), (0.3 * (c_dag(0) * c_dag(1) + c(1) * c(0)), 1), (0 * n(0), 3)],
     ids=["spin-orbit", "pairing", "three equal orbitals"],
 )
+@pytest.mark.long
 def test_any_local_hamiltonian_with_its_whole_g(selecting, extra, orbitals):
     h = im.kanamori(orbitals, 2.0, 0.3, -0.6).hamiltonian + extra
     baths = [im.DiscreteBath([-0.3], [0.4], beta=8.0)] * (2 * orbitals)
@@ -82,6 +83,7 @@ def test_any_local_hamiltonian_with_its_whole_g(selecting, extra, orbitals):
 
 
 @pytest.mark.parametrize("beta", [6.0, np.inf])
+@pytest.mark.long
 def test_rotated_orbitals_give_the_rotated_self_energy(beta):
     """Equal baths are the same in any basis, so complex hopping only turns a field."""
     turn = np.array([[0.8, 0.6j], [0.6j, 0.8]])
@@ -145,6 +147,7 @@ def test_flavour_with_no_bath_is_thermal_too():
     assert_allclose(state.expect(n(1)), exact.fermi(cost, beta), atol=1e-3)
 
 
+@pytest.mark.long
 def test_small_kondo_scale_meets_nrg_and_friedel():
     """NRG from TRIQS/nrgljubljana_interface at 8c4ae87."""
     greens = im.Solver(im.anderson(1), im.FlatBath(np.pi / 32, 1, beta=1e5)).greens_function()
@@ -166,6 +169,7 @@ def test_two_orbitals_meet_nrg():
     ("name", "orbitals", "eps", "tol", "first", "bound"),
     [("t2g_beta200", 3, -0.75, 2e-3, 0, 6e-3), ("five_orbital", 5, -2, 1e-2, 4, 1.5e-2)],
 )
+@pytest.mark.long
 def test_materials_meet_ct_hyb(reference, name, orbitals, eps, tol, first, bound):
     bath = im.TabulatedBath(*np.loadtxt(reference / "t2g_bath.dat").T, beta=np.inf)
     channel = im.kanamori(orbitals, 3.2, 0.5, eps, density_density=True)
@@ -197,6 +201,7 @@ def test_any_unit_and_zero_of_energy():
     assert_allclose(solve(1e3, 2e4), solve(1e-3, 0), atol=2e-3)
 
 
+@pytest.mark.long
 def test_infinite_temperature_meets_the_damped_site():
     channel, site = im.anderson(1.5, -0.4, 0.2), (0.4, 1.5, 0.3)
     greens = natural(channel, im.LorentzianBath(*site, beta=0), tol=1e-2).greens_function()

@@ -32,6 +32,7 @@ def test_imaginary_time_and_greater_of_a_free_level(builder, beta):
     assert_allclose(greens.quasiparticle_weight, 1, atol=1e-2)
 
 
+@pytest.mark.long
 def test_quasiparticle_weight_follows_second_order_in_u():
     """1/Z = 1 + (3 − π²/4) (U / πΓ)² in a wide band (Yamada)."""
     greens = im.Solver(im.anderson(0.6), im.FlatBath(1, 100, 1, beta=np.inf), tol=3e-4)

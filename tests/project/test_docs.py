@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import impurity_im as im
+from impurity_im.cli.document import swept
 from impurity_im.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -32,8 +33,9 @@ def test_code_of_a_page_runs(page, tmp_path):
     python(tmp_path, "-W", "error::UserWarning", "-c", "\n".join(blocks(page, "python")))
 
 
-def test_job_of_the_manual_runs(tmp_path):
-    (tmp_path / "job.toml").write_text(blocks(ROOT / "docs/jobs.md", "toml")[0])
+@pytest.mark.parametrize("job", [x for p in PAGES for x in blocks(p, "toml") if "[channel]" in x])
+def test_job_of_the_manual_runs(job, tmp_path):
+    (tmp_path / "job.toml").write_text(job, "utf-8")
     assert main(["run", str(tmp_path / "job.toml"), "--output", str(tmp_path)]) == 0
 
 
@@ -67,10 +69,23 @@ def test_program_of_the_first_release_still_runs(tmp_path):
     python(tmp_path, "-W", "error::UserWarning", ROOT / "tests/release_0_1.py")
 
 
-@pytest.mark.parametrize("job", sorted(ROOT.glob("examples/*.toml")), ids=lambda x: x.name)
-def test_example_job_draws_its_figure(job, tmp_path):
+LONG = ("srvo3", "mott_transition", "josephson", "hubbard_spectrum", "neel")
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        pytest.param(x, id=x.name, marks=[pytest.mark.long] * (x.stem in LONG))
+        for x in sorted(ROOT.glob("examples/*.toml"))
+    ],
+)
+def test_example_job_draws_its_figure(job, tmp_path, monkeypatch):
+    """Roughly, and at the last two points of a sweep."""
+    monkeypatch.setattr(
+        "impurity_im.cli.job.swept", lambda table: {k: x[-2:] for k, x in swept(table).items()}
+    )
     text = re.sub(r"(?m)^tol = .*", "tol = 0.1", job.read_text("utf-8"))
-    (tmp_path / "job.toml").write_text(text.replace("points = 25 ", "points = 3 "), "utf-8")
+    (tmp_path / "job.toml").write_text(text, "utf-8")
     assert main(["run", str(tmp_path / "job.toml"), "--output", str(tmp_path)]) == 0
     assert (tmp_path / "plot.png").exists()
 

@@ -32,13 +32,16 @@ def case(name, ranks, folder):
     return [dict(np.load(folder / f"{ranks}-{rank}.npz")) for rank in range(ranks)]
 
 
-def test_one_two_and_three_ranks_agree(tmp_path):
-    (alone,) = case("numbers", 1, tmp_path)
-    for result in case("numbers", 2, tmp_path) + case("numbers", 3, tmp_path):
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("kind", "atol"), [("numbers", 1e-8), ("shared", 1e-5)])
+def test_several_ranks_agree_with_one(kind, atol, ranks, tmp_path):
+    (alone,) = case(kind, 1, tmp_path)
+    for result in case(kind, ranks, tmp_path):
         for name, values in alone.items():
-            assert_allclose(result[name], values, rtol=0, atol=1e-8, err_msg=name)
+            assert_allclose(result[name], values, rtol=0, atol=atol, err_msg=name)
 
 
+@pytest.mark.long
 def test_natural_builder_keeps_the_same_states_on_any_number_of_ranks(tmp_path):
     """Lanczos's recurrence magnifies rounding, so G agrees only far below its error."""
     (alone,) = case("natural", 1, tmp_path)

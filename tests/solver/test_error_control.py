@@ -10,6 +10,7 @@ from impurity_im.influence.mps.trotter import TrotterSector
 SEMICIRCLE = im.SemicircularBath(1.0, beta=20.0)
 
 
+@pytest.mark.long
 def test_estimate_covers_the_true_error_over_a_seeded_sweep():
     true, estimated = np.array([sweep.errors(seed) for seed in range(48)]).T
     assert np.mean(true <= estimated) >= 0.9
@@ -106,6 +107,7 @@ def test_local_moment_takes_its_thermal_magnetisation(model, options, default):
     assert abs(state.density_matrix - expected).max() < state.error <= options["tol"]
 
 
+@pytest.mark.long
 def test_local_moment_takes_it_at_the_end_of_a_quench_too():
     channel, bath, expected = local_moment(0.1, 50, wide=True)
     late = im.Solver(channel, bath, tol=5e-2).quench((0, 0), [3000.0])

@@ -17,6 +17,7 @@ def fig2():
     return im.Solver(*FIG2, builder="balanced", tol=3e-4).greens_function()
 
 
+@pytest.mark.long
 def test_both_methods_give_the_kondo_peak_of_ct_hyb(fig2):
     assert_allclose(fig2.matsubara(2)[:, 0, 0], FIG2_CTHYB, atol=2e-3)
     assert_allclose(fig2.steady_state.expect(n(0) * n(1)), 0.10738, atol=3e-4)
@@ -40,6 +41,7 @@ def test_friedel_sum_rule_holds_at_zero_temperature():
     assert_allclose(np.pi * greens.spectral([0]), 2, rtol=3e-3)
 
 
+@pytest.mark.long
 def test_bond_dimensions_are_the_paper_s_and_both_methods_give_its_quench():
     influences = [im.ITEBDBuilder(0.025, svd_tol).build(FLAT) for svd_tol in (1e-9, 1e-10, 1e-11)]
     assert_allclose([x.bond_dimension for x in influences], [71, 154, 305], rtol=0.15)
@@ -72,6 +74,7 @@ def test_itebd_confirms_the_spectrum_under_pair_loss():
     assert_allclose(np.pi * paper.spectral(omega), np.pi * balanced.spectral(omega), atol=0.01)
 
 
+@pytest.mark.long
 def test_two_orbitals_match_ct_hyb():
     """At a loose tol; examples/benchmarks/orbitals.py runs tol = 2e-3."""
     channel = im.kanamori(2, 1.0, 0.2, density_density=True)

@@ -73,7 +73,7 @@ def test_quench_with_shared_levels_meets_diagonalisation(hamiltonian, groups):
     assert_allclose(found.currents, list(map(truth.currents, states)), atol=1e-4)
 
 
-@pytest.mark.parametrize("beta", [3.0, np.inf])
+@pytest.mark.parametrize("beta", [3.0, pytest.param(np.inf, marks=pytest.mark.long)])
 def test_selected_states_with_shared_levels_meet_diagonalisation(beta, monkeypatch):
     monkeypatch.setattr(complete, "MOST_SITES", 0)
     hamiltonian, baths = (DIMER, {(0, 2): levels(beta), (1, 3): levels(beta)})
@@ -101,7 +101,7 @@ def test_two_shared_leads_meet_landauer_and_dyson():
     assert_allclose(attrs.evolve(solver, tol=2e-3).conductance().value, slope, atol=2e-3)
 
 
-@pytest.mark.parametrize("beta", [4.0, np.inf])
+@pytest.mark.parametrize("beta", [pytest.param(4.0, marks=pytest.mark.long), np.inf])
 def test_natural_and_balanced_builders_agree_on_shared_continua(beta):
     solver = im.Solver(im.HamiltonianChannel(SPINLESS), leads(beta), tol=4e-3, builder="natural")
     one, other = (

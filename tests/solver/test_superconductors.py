@@ -20,7 +20,11 @@ def supercurrent(state):
 
 @pytest.mark.parametrize(
     ("phase", "current"),
-    [(0.3, 0.227696), pytest.param(0.5, 0.368087, marks=pytest.mark.long), (0.9, -0.034299)],
+    [
+        pytest.param(0.3, 0.227696, marks=pytest.mark.long),
+        pytest.param(0.5, 0.368087, marks=pytest.mark.long),
+        (0.9, -0.034299),
+    ],
 )
 def test_josephson_current_meets_nrg(phase, current):
     """Bobok et al., PRB 112, 205418."""
@@ -36,6 +40,14 @@ def test_junction_turns_from_0_to_pi_at_the_phase_of_nrg():
         for x in (0.767, 0.787)
     )
     assert before > 0.3 > 0 > after
+
+
+@pytest.mark.long
+def test_junction_with_unequal_gaps_off_half_filling_keeps_its_current():
+    leads = [im.SuperconductingBath(0.5, *x, beta=np.inf) for x in ((1, 8, -0.7), (0.6, 8, 0.7))]
+    state = im.Solver(im.anderson(1.5, -0.4), sum(leads), tol=2e-3).steady_state()
+    assert state.current(0, 0) > 0.05
+    assert_allclose(state.current(0, 0), -state.current(0, 1), atol=2e-3)
 
 
 @pytest.mark.parametrize(("beta", "gap"), [(np.inf, 1.0), (4.0, 0.6)])

@@ -1,0 +1,74 @@
+"""Wannier90's files."""
+
+import gzip
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import impurity_im as im
+
+HOP = np.array([[-0.3, 0.1 + 0.05j], [-0.12, 0.2]])
+CELLS = {(-1, 0, 0): HOP.conj().T, (0, 0, 0): np.diag([0.4, 0.7]), (1, 0, 0): HOP}
+ROWS = [
+    f"{R[0]:5d}{R[1]:5d}{R[2]:5d}{m + 1:5d}{n + 1:5d}{x.real:12.6f}{x.imag:12.6f}"
+    for (R, t), degeneracy in zip(CELLS.items(), (2, 1, 2), strict=True)
+    for n in range(2)
+    for m, x in enumerate(degeneracy * t[:, n] + 0j)
+]
+LINES = [" written on  1Jan2026 at 12:00:00", "   2", "   3", "    2    1    2", *ROWS]
+TEXT = "\n".join(LINES) + "\n"
+
+
+def h_of(lattice, k=0.13):
+    return lattice.hoppings.at(np.array([[k, 0, 0]]))[0]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        TEXT.encode(),
+        TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        gzip.compress(TEXT.encode()),
+        "\n".join(LINES[1:]).encode(),
+        "\n".join("\t".join(x.split()) for x in LINES).encode(),
+        "\n".join(",".join(x.split()) for x in LINES).encode(),
+        TEXT.replace("    2    1    2\n", "2\n1 2\n\n").replace("0.400000", "4.0D-01").encode(),
+    ],
+)
+def test_file_saved_in_any_way_gives_the_same_bands(data, tmp_path):
+    (tmp_path / "x_hr.dat").write_bytes(data)
+    expected = sum(np.exp(0.26j * np.pi * R[0]) * t for R, t in CELLS.items())
+    assert_allclose(h_of(im.dmft.read_wannier90(tmp_path / "x_hr.dat")), expected, atol=1e-6)
+
+
+def test_shifts_beside_the_file_move_each_hop_to_its_nearest_images(tmp_path):
+    (tmp_path / "x_hr.dat").write_text(
+        "\n1\n3\n1 1 1\n-1 0 0 1 1 .5 0\n0 0 0 1 1 0 0\n1 0 0 1 1 .5 0"
+    )
+    (tmp_path / "x_wsvec.dat").write_text(
+        "## title\n-1 0 0 1 1\n2\n0 0 0\n3 0 0\n0 0 0 1 1\n1\n0 0 0\n1 0 0 1 1\n2\n0 0 0\n-3 0 0\n"
+    )
+    expected = (np.cos(0.26 * np.pi) + np.cos(0.52 * np.pi)) / 2
+    assert_allclose(h_of(im.dmft.read_wannier90(tmp_path / "x_hr.dat")), expected)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (LINES[:-2], "line 14: the file ends after 10 of the 12 rows"),
+        ([*LINES, LINES[-1]], "line 17: the header announces only 12"),
+        ([*LINES[:6], LINES[6][:-12], *LINES[7:]], "line 7: this row has 6 numbers"),
+        ([*LINES[:6], LINES[6][:-12] + " ********", *LINES[7:]], "line 7: .* is no real number"),
+        ([*LINES[:6], LINES[6][:-12] + " NaN", *LINES[7:]], "line 7: .* must be finite"),
+        ([*LINES[:6], LINES[5], *LINES[7:]], "line 7: .* have had a row already"),
+        ([*LINES[:6], LINES[6][:-12] + " 0.3", *LINES[7:]], "line 7: .* line 14 has"),
+        ([*LINES[:3], "2 0 2", *ROWS], "line 4: .* degeneracies"),
+        (["0.0 0.1", "0.1 0.2"], "line 2: .* the number of orbitals"),
+    ],
+)
+def test_broken_file_is_refused_with_its_line(lines, message, tmp_path):
+    (tmp_path / "x_hr.dat").write_text("\n".join(lines))
+    with pytest.raises(im.InputError, match=message):
+        im.dmft.read_wannier90(tmp_path / "x_hr.dat")
