@@ -35,6 +35,11 @@ class Point:
         return Point(omega, interpolated(omega, self.omega, self.rows.T).T, self.mu)
 
     @property
+    def has_gap(self) -> Array:
+        """For each row, whether it is exactly 0 at the Fermi level."""
+        return self.rows[:, np.searchsorted(self.omega, 0.0)] == 0
+
+    @property
     def flat(self) -> Array:
         return np.r_[self.rows.ravel(), self.mu]
 

@@ -6,7 +6,9 @@ import attrs
 import numpy as np
 
 from ..core import checks
+from ..core.checks import Array
 from ..core.errors import InputError
+from ..numerics.sampling import cell_widths
 from .iteration import Iteration, Point
 from .result import Loop
 
@@ -39,6 +41,11 @@ def first_point(problem: Iteration, start: str | Loop, mu: float, tol: float) ->
     occupations = start.steady_state.occupations
     if problem.order and abs(occupations[::2] - occupations[1::2]).max() < 0.05:
         return problem.first_point("metal", mu, tol)  # a paramagnet would stay one
+    if problem.beta < start.greens_function.beta:
+        rise = 1 / max(problem.beta, 1 / site.medium.reach) - 1 / max(
+            start.greens_function.beta, 1 / site.medium.reach
+        )
+        omega, density = _heated(omega, density, 1.5 * rise)
     if density.ndim == 2:
         density = density[:, None] * np.eye(site.flavours)
     if site.unitary is not None:
@@ -49,3 +56,12 @@ def first_point(problem: Iteration, start: str | Loop, mu: float, tol: float) ->
     # The heated atoms of the two models tell how far μ has to move.
     moved = problem.atom.mu_for(problem.filling) - start.settings.get("atomic_mu", np.nan)
     return attrs.evolve(point, mu=start.mu + float(np.nan_to_num(moved)))
+
+
+def _heated(omega: Array, density: Array, width: float) -> tuple[Array, Array]:
+    """A cold J has edges so sharp that they bind states, which makes a hot solve slow."""
+    if width < 1e-3 * np.ptp(omega):
+        return omega, density
+    mesh = np.union1d(np.linspace(omega[0], omega[-1], 1501), 0.0)
+    blur = np.exp(-(((mesh[:, None] - omega) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+    return mesh, np.tensordot(blur * cell_widths(omega), density, 1)

@@ -75,11 +75,21 @@ def following(
 
     points = moved([*state.points, state.point][-_HISTORY:])
     residuals = [*moved(state.residuals), image.on(omega).flat - points[-1]][-_HISTORY:]
+    if changes_phase := (
+        image.has_gap != point.has_gap
+    ).any():  # a mixture of two phases would be neither
+        points, residuals, mixing = points[-1:], residuals[-1:], 1.0
     found, emphasis = features(residuals)
     weights = anderson_weights(found * emphasis)
-    target = Point.from_flat(omega, weights @ (np.array(points) + mixing * np.array(residuals)))
+    plain = np.array(points) + mixing * np.array(residuals)
+    step = features([weights @ plain - points[-1]])[0][0]
+    # A step against the flow leads to an unstable solution, which no cooling would find.
+    is_backward = np.vdot(step * emphasis, found[-1] * emphasis).real < 0
+    target = Point.from_flat(omega, plain[-1] if is_backward else weights @ plain)
     target = attrs.evolve(target, rows=problem.site.allowed(target.rows))
     change = max(abs(found[-1]).max(), abs(features([target.flat - points[-1]])[0]).max())
+    if changes_phase:
+        points, residuals = [], []
     learnt = problem.series
     return State(
         model=state.model,

@@ -91,9 +91,12 @@ class Correlator(Result):
         return f"χ(0) = {np.real_if_close(self.susceptibility([0.0])[0], 1e-3):.6g}"
 
     def report(self, omega: ArrayLike | None = None) -> Report:
-        numbers = {"⟨δA δB⟩": self.time([0.0])[0].real, "χ(0)": self.susceptibility([0.0])[0].real}
+        numbers = {
+            "⟨δA δB⟩": self.time([0.0])[0].real,
+            "χ[ω=0]": self.susceptibility([0.0])[0].real,
+        }
         if 0 < self.beta < math.inf and not self.obstacle:
-            numbers["χ(iν₀)"] = self.matsubara(1)[0].real
+            numbers["χ[isothermal]"] = self.matsubara(1)[0].real
         mesh = natural_mesh(self._response, 0.0) if omega is None else omega
         mesh = checks.real_vector(mesh, "omega")
 

@@ -15,7 +15,7 @@ from .report import Bands, Report, summary_of
 Panel: TypeAlias = Callable[[Any], None]  # draws on a matplotlib Axes
 Parameters: TypeAlias = Mapping[str, Sequence[Any]]
 _NOT_DRAWN = ("error", "converged", "iterations", "failed")
-_FIRST = ("conductance", "current", "χ(iν₀)", "χ(0)", "rate", "Z", "nn", "n")  # of a sweep's panels
+_FIRST = ("conductance", "current", "χ", "rate", "Z", "nn", "n")  # of a sweep's panels
 _MOST_POINTS = 6  # of a sweep, whose curves are drawn
 
 
@@ -23,17 +23,18 @@ def figure_of(reports: Sequence[Report], parameters: Parameters, title: str = ""
     """The curves, a sweep's numbers against its parameters, or else the numbers as bars."""
     summary, flavours = summary_of(parameters, reports), max(x.flavours for x in reports)
     numbers = {k: v for k, v in summary.items() if k not in (*parameters, *_NOT_DRAWN)}
-    named = panels_of(numbers, flavours)
+    named, error = panels_of(numbers, flavours), np.fmax.reduce(summary["error"])
     if not parameters:
         panels = list(_own(reports[0])) or [functools.partial(_bars, named)]
     else:
-        panels = list(_swept(reports, {k: summary[k] for k in parameters}, named))
+        noise = np.nan_to_num(2 * error) + 1e-9
+        moving = {k: x for k, x in named.items() if not all(np.ptp(y) < noise for y in x.values())}
+        panels = list(_swept(reports, {k: summary[k] for k in parameters}, moving or named))
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
     figure = _figure_class()(
         figsize=(4.2 * max(columns, 1.3), 0.3 + 3.3 * rows), layout="constrained"
     )
-    error = np.fmax.reduce(summary["error"])
     accuracy = "" if np.isnan(error) else f"estimated error {error:.0e}"
     figure.suptitle(", ".join(filter(None, [title, accuracy])), parse_math=False)
     for k, panel in enumerate(panels, start=1):
@@ -118,6 +119,9 @@ def _lines(x_name: str, panel: str, lines: list[tuple[Array, Array, str]], axes:
                 max(low - margin, every.min() - margin / 10),
                 min(high + margin, every.max() + margin / 10),
             )
+    low, high = axes.get_ylim()
+    if high - low < 0.01 * abs(high):  # rounding would look like a feature
+        axes.set_ylim(low - 0.02 * abs(low), high + 0.02 * abs(high))
     if (x := lines[0][0]).min() > 0 and len(x) > 4 and np.median(x) < 0.1 * x.max():
         axes.set_xscale("log")
     if len(lines) <= 12 and any(label for *_, label in lines):

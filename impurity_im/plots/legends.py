@@ -13,6 +13,7 @@ _AXES = {
     "ImΣ": "Im Σ(ω)",
     "Reχ": "Re χ(ω)",
     "Imχ": "Im χ(ω)",
+    "χ": "static χ",
     "σ": "Re σ(ω)",
     "n": "occupation",
     "nn": "double occupation",

@@ -50,6 +50,7 @@ from .transport import is_proportional, require_movable
 from .wiring import Wiring, wired
 
 Source = Bath | Influence
+_MOST_AHEAD = 200  # baths of a sweep. Any further ones are built by their first point
 
 
 @attrs.frozen(eq=False)
@@ -268,10 +269,13 @@ def with_experience(solver: Solver, experience: Experience) -> Solver:
 def shared_experience(solvers: Sequence[Solver], team: Team) -> Experience:
     """Build what these solvers will ask for, each bath once, for all of them to use."""
     experience = Experience()
+    kinds: list[tuple[Any, float]] = []
     for solver in solvers:
         assert isinstance(solver.builder, InfluenceBuilder)
-        if builder := solver.builder.first_choice(solver.tol):
-            alike = [x for x in solvers if (x.builder, x.tol) == (solver.builder, solver.tol)]
+        if (solver.builder, solver.tol) not in kinds:
+            kinds.append((solver.builder, solver.tol))
+            alike = [x for x in solvers if (x.builder, x.tol) == kinds[-1]]
             baths = [y for x in alike for y in listed(x.baths) if size_of_source(y) == 1]
-            build_once(builder, baths, team, experience)
+            if builder := solver.builder.first_choice(solver.tol):
+                build_once(builder, baths[:_MOST_AHEAD], team, experience)
     return experience

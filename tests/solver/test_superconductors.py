@@ -65,6 +65,7 @@ def test_free_junction_has_the_current_of_its_free_energy_and_its_g(beta, gap, t
     assert_allclose(greens.self_energy([0.1, 2.0]), 0, atol=1e-6)
 
 
+@pytest.mark.long
 def test_wide_gap_acts_as_a_pairing_term():
     """The lead gives +Γ e^{iφ} c†↑ c†↓ × (−2/π) arctan(cutoff / gap), and Γ / gap besides."""
     normal, local = im.LorentzianBath(0.3, 2.0, 0.3, beta=2.0), im.anderson(1.2, -0.4, 0.15)
@@ -106,7 +107,7 @@ def test_andreev_current_and_conductance_under_bias_are_those_of_free_electrons(
 
     baths = im.LorentzianBath(*shape, beta=4.0, mu=0.6) + im.SuperconductingBath(*lead, beta=4.0)
     found = (
-        solver := im.Solver(im.anderson(0, 0.2), baths, builder=im.BalancedBuilder(2e-3))
+        solver := im.Solver(im.anderson(0, 0.2), baths, builder=im.BalancedBuilder(3e-4))
     ).conductance()
     assert_allclose(found.current, current(0.6), atol=2e-3)
     assert_allclose(found.value, 2 * np.pi * (current(0.601) - current(0.599)) / 0.002, atol=1e-2)
