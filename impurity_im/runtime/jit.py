@@ -11,7 +11,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A read-only install or a full disk costs the time to compile, and nothing else."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher: Any = numba.njit(nogil=True, **options)(function)
+        dispatcher: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
         with contextlib.suppress(RuntimeError, AttributeError):  # no folder for the cache
             dispatcher.enable_caching()
             cache = vars(dispatcher)["_cache"]
@@ -19,6 +19,12 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return dispatcher
 
     return decorate
+
+
+def inlined(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """For a helper of compiled loops. LLVM inlines it, which compiles far sooner than Numba does."""
+    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, _nrt=False, **wrappers, **options)  # type: ignore[no-any-return]
 
 
 def _forgiving(save: Callable[..., None]) -> Callable[..., None]:

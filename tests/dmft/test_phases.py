@@ -39,11 +39,20 @@ def test_mott_insulator_has_its_pole_its_gap_and_mu_in_the_middle():
     assert loop.conductivity([0.0, 0.5]).max() < 1e-3 * loop.conductivity([3.2])[0]
 
 
+@long
 def test_neel_state_meets_ct_hyb_and_melts_from_there_when_heated():
     loop = run(im.anderson(2.0), beta=20, order="neel", tol=1e-2)
     assert_allclose([loop.steady_state.occupations[0], double(loop)], [0.9121, 0.0584], atol=3e-3)
     hot = run(im.anderson(2.0), beta=3, order="neel", start=loop, tol=1e-2)
     assert_allclose(hot.steady_state.occupations, 0.5, atol=2e-2)
+
+
+def test_weak_neel_state_obeys_its_self_consistency_with_the_spins_exchanged():
+    loop = run(im.anderson(1.5), beta=12, order="neel", tol=3e-2)
+    up, down = loop.steady_state.occupations
+    assert up - down > 0.3
+    G, delta = loop.greens_function.retarded([0.5j])[0], loop.hybridization([0.5j])[0]
+    assert_allclose(np.diag(delta), np.diag(G)[::-1] / 4, atol=1e-2)
 
 
 def test_ferromagnet_at_weak_coupling_decays_to_the_paramagnet():

@@ -1,34 +1,30 @@
 """The compiled loop that writes out one half's sparse generator."""
 
-import numba
-import numpy as np
-
 from ...core.checks import Array
+from ...runtime import jit
 
 
-@numba.njit(cache=True)
+@jit.compiled(_nrt=False)
 def assemble(
     states: tuple[Array, Array, Array],
     links: tuple[Array, Array, Array, Array, Array],
     lookup: tuple[Array, Array, Array],
     terms: tuple[Array, Array, Array, Array, Array, Array],
-    particles: int,
+    row_buffers: tuple[Array, Array],
     pointers: Array,
     indices: Array,
     values: Array,
 ) -> None:
     """Fill `pointers`, and `indices` and `values` too unless they are empty.
 
-    `particles` is the most that any occupation holds.
+    The `row_buffers` hold one row's columns and entries.
     """
     occupation, impurity, index = states
     parent, child, mode, sign, parity = links
     up, down, by_child = lookup
     A, masks, absorb, emit, markov_masks, markov = terms
     at, write = 0, len(values) > 0
-    most = masks.shape[1] * (len(A) + particles) + len(markov) + len(A) * particles + 1
-    columns = np.empty(most, np.int32)
-    entries = np.empty(most, np.complex128)
+    columns, entries = row_buffers
     for row in range(len(occupation)):
         s, i = occupation[row], impurity[row]
         columns[0], entries[0], n = row, markov[0, i], 1
@@ -41,7 +37,8 @@ def assemble(
                 columns[n] = index[child[link], i ^ masks[k, m]]
                 entries[n] = sign[link] * parity[s] * absorb[k, m, i]
                 n += 1
-        for link in by_child[down[s] : down[s + 1]]:
+        for place in range(down[s], down[s + 1]):
+            link = by_child[place]
             k, p = mode[link], parent[link]
             for m in range(masks.shape[1]):  # the impurity emits a mode
                 columns[n] = index[p, i ^ masks[k, m]]

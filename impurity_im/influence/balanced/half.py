@@ -53,6 +53,9 @@ class Side:
         kept, size = self.half.occupations, len(self.occupation)
         by_child = np.argsort(kept.child, kind="stable")
         every = np.arange(len(kept.cost) + 1)
+        (modes, flips), markov = self.half.terms[1].shape, len(self.half.terms[4])
+        particles = int(np.bincount(kept.child, minlength=1).max())
+        most = flips * (modes + particles) + markov + modes * particles + 1  # entries of a row
         arguments = (
             (self.occupation, self.impurity, self.index),
             (kept.parent, kept.child, kept.mode, kept.sign, kept.parity),
@@ -62,7 +65,7 @@ class Side:
                 by_child,
             ),
             self.half.terms,
-            int(np.bincount(kept.child, minlength=1).max()),
+            (np.empty(most, np.int32), np.empty(most, complex)),
         )
         pointers = np.zeros(size + 1, np.int32)
         assemble(*arguments, pointers, np.empty(0, np.int32), np.empty(0, complex))

@@ -18,7 +18,7 @@ from ...runtime import jit
 from .tables import Group, Index, Moves
 
 _compiled = jit.compiled(_nrt=False)
-_inlined: Any = numba.njit(inline="always")
+_inlined = jit.inlined()
 _intrinsic: Any = numba.extending.intrinsic  # callers leave out the first argument
 trailing_zeros: Any = numbers.trailing_zeros
 u: Any = np.uint64
@@ -54,7 +54,7 @@ def _toggle_sign(bits: Any, mode: Any) -> Any:
     return _odd(bits & ((ONE << u(mode)) - ONE))
 
 
-@_compiled
+@jit.compiled(_nrt=False, no_cpython_wrapper=True)
 def _key_and_sign(row: Array, group: Group, hashes: Array) -> tuple[Any, int]:
     """The sign is that of sorting the odd orbitals, or 0 if the state is its own negative."""
     orbitals, key, sign, odd = len(group.salts), ZERO, 1, 0
