@@ -1,8 +1,5 @@
 """The loops of `Kernels` on a CPU, compiled by Numba on first use and cached on disk."""
 
-import functools
-import os
-import threading
 from typing import Any
 
 import numba
@@ -31,8 +28,6 @@ from .layout import (
 
 # These loops allocate nothing, and counting references to their arrays would halve their speed.
 _compiled = jit.compiled(_nrt=False, fastmath={"contract"})
-_threaded = jit.compiled(parallel=True, fastmath={"contract"})
-_turn = threading.Lock()  # Numba's workqueue layer aborts if two threads enter it at once
 u = numba.uint64  # an unsigned index spares Numba's check for negative ones
 
 
@@ -197,53 +192,16 @@ def _flips_share(
                     y[u(at + c)] += term * (factor if other > 0 else -factor)
 
 
-@_threaded
-def _rows_threads(
-    sweep: Sweep, rows: Rows, diagonal: Diagonal, x: Array, y: Array, total: Array,
-    scale: float, shift: complex, keep: float, weight: complex,
-) -> None:  # fmt: skip
-    for share in numba.prange(len(sweep.scratch)):
-        _rows_share(np.int64(share), sweep, rows, diagonal, x, y, total, scale, shift, keep, weight)
-
-
-@_threaded
-def _columns_threads(
-    sweep: Sweep, slots: Slots, x: Array, y: Array, inbox: Array, outbox: Array, scale: float
-) -> None:
-    for share in numba.prange(len(sweep.scratch)):
-        _columns_share(np.int64(share), sweep, slots, x, y, inbox, outbox, scale)
-
-
-@_threaded
-def _flips_threads(
-    shares: int, flips: Flips, rows: Rows, source: Rows, x: Array, y: Array, scale: float
-) -> None:
-    for share in numba.prange(shares):
-        _flips_share(np.int64(share), shares, flips, rows, source, x, y, scale)
-
-
 def sweep_rows(sweep: Sweep, *arguments: Any) -> None:
-    if len(sweep.scratch) == 1:
-        _rows_share(0, sweep, *arguments)
-    else:
-        with _turn:
-            _rows_threads(sweep, *arguments)
+    crew.each(lambda k: _rows_share(k, sweep, *arguments), range(len(sweep.scratch)))
 
 
 def sweep_columns(sweep: Sweep, *arguments: Any) -> None:
-    if len(sweep.scratch) == 1:
-        _columns_share(0, sweep, *arguments)
-    else:
-        with _turn:
-            _columns_threads(sweep, *arguments)
+    crew.each(lambda k: _columns_share(k, sweep, *arguments), range(len(sweep.scratch)))
 
 
 def add_flips(threads: int, *arguments: Any) -> None:
-    if threads == 1:
-        _flips_share(0, 1, *arguments)
-    else:
-        with _turn:
-            _flips_threads(threads, *arguments)
+    crew.each(lambda k: _flips_share(k, threads, *arguments), range(threads))
 
 
 @_compiled
@@ -270,21 +228,3 @@ def _gather_share(share: int, matrix: Coded, values: Array, x: Array, y: Array) 
 
 def gather_rows(matrix: Coded, *arguments: Any) -> None:
     crew.each(lambda k: _gather_share(k, matrix, *arguments), range(len(matrix.shares) - 1))
-
-
-def use_threads(threads: int) -> int:
-    """Set the threads of the kernels, and return how many there are."""
-    threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    # OpenMP's threads do not survive a fork, and Numba ends a child that asks for them.
-    if threads == 1 or _start_threads() != os.getpid():
-        return 1
-    numba.set_num_threads(threads)
-    return threads
-
-
-@functools.cache
-def _start_threads() -> int:
-    """The process that owns the threads."""
-    # By default an idle thread spins for milliseconds, which starves its twin on a busy machine.
-    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
-    return os.getpid()

@@ -29,7 +29,7 @@ class Kernels:
 
     def threads_for(self, amplitudes: int) -> int:
         """A small state runs faster on one thread."""
-        return _cpu().use_threads(self.team.threads) if amplitudes > 6000 else 1
+        return self.team.threads if amplitudes > 20_000 else 1
 
     def place(self, table: Array) -> Any:
         """A table, where the kernels can read it."""

@@ -21,10 +21,10 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def inlined(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """For a helper of compiled loops. LLVM inlines it, which compiles far sooner than Numba does."""
+def inlined() -> Callable[[Callable[..., Any]], Any]:
+    """For a helper of compiled loops. LLVM inlines it far sooner than Numba would."""
     wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, _nrt=False, **wrappers, **options)  # type: ignore[no-any-return]
+    return numba.njit(forceinline=True, _nrt=False, **wrappers)
 
 
 def _forgiving(save: Callable[..., None]) -> Callable[..., None]:

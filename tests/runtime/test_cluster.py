@@ -99,8 +99,8 @@ print(*(x[0, 0] for x in [*ThreadPoolExecutor(2).map(solve, range(2)), solve(0)]
 """
 
 
-def test_two_python_threads_solve_on_numba_s_workqueue():
-    assert len(set(python(THREADS, NUMBA_THREADING_LAYER="workqueue"))) == 1
+def test_two_python_threads_solve_at_once():
+    assert len(set(python(THREADS))) == 1
 
 
 def test_kernel_compiles_where_no_cache_can_be_written():

@@ -91,7 +91,9 @@ def test_channel_s_own_pairing_has_the_anomalous_g_of_diagonalisation():
     assert_allclose(greens.retarded_time([1.5]), truth.retarded_time([1.5]), atol=1e-8)
 
 
-@pytest.mark.parametrize(("cut", "factor"), [(2e-3, 5), pytest.param(3e-4, 1, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    ("cut", "factor"), [(2e-3, 5), pytest.param(3e-4, 1, marks=pytest.mark.long)]
+)
 def test_andreev_current_and_conductance_under_bias_are_those_of_free_electrons(cut, factor):
     omega, lead, shape = np.linspace(-12, 12, 48001) + 1e-4, (0.4, 1.0, 4.0, 0.3), (0.3, 3.0)
     normal = sharing.lorentzian_delta(omega, *shape)
@@ -111,7 +113,9 @@ def test_andreev_current_and_conductance_under_bias_are_those_of_free_electrons(
         solver := im.Solver(im.anderson(0, 0.2), baths, builder=im.BalancedBuilder(cut))
     ).conductance()
     assert_allclose(found.current, current(0.6), atol=2e-3 * factor)
-    assert_allclose(found.value, 2 * np.pi * (current(0.601) - current(0.599)) / 0.002, atol=1e-2 * factor)
+    assert_allclose(
+        found.value, 2 * np.pi * (current(0.601) - current(0.599)) / 0.002, atol=1e-2 * factor
+    )
     filling = np.transpose([exact.fermi(omega, 4.0, x) for x in (0.6, -0.6)])[:, None] * np.eye(2)
     source = width[:, None, None] * filling + exact.fermi(omega, 4.0)[:, None, None] * open_
     lesser, at = 1j * G @ source @ G.conj().swapaxes(1, 2), np.array([22600, 24800])
