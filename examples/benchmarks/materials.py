@@ -33,7 +33,8 @@ RUNS = {
     ],
     "temperatures": [("natural", 3, beta, False, 5e-3) for beta in (10.0, 40.0, 100.0)],
 }
-PROTOTYPE = {"cold": ["cold", "kanamori"], "warm": ["warm"], "temperatures": []}
+RUNS["srvo3"] = [("loop", 3, np.inf, True, 5e-3), ("loop", 3, 40.0, False, 1e-2)]
+PROTOTYPE = {"srvo3": [], "cold": ["cold", "kanamori"], "warm": ["warm"], "temperatures": []}
 REFERENCES = {(3, np.inf): "t2g_beta200", (3, 200): "t2g_beta200", (3, 25): "t2g_beta25"}
 REFERENCES[5, np.inf] = "five_orbital"
 
@@ -70,7 +71,21 @@ def ct_hyb(beta, seconds):
     return values[:, 0] + 1j * values[:, 1], np.nan
 
 
+def srvo3(beta, is_full, tol):
+    """The whole DMFT loop. Its Z and μ go to the terminal."""
+    import impurity_im as im
+
+    lattice = im.dmft.read_wannier90(DATA / "reference/srvo3_hr.dat")
+    loop = im.dmft.run(
+        lattice, im.kanamori(3, 4, 0.6, 0, not is_full), beta=beta, filling=1, tol=tol
+    )
+    print(loop, "Z =", loop.quasiparticle_weight[0], file=sys.stderr)
+    print(json.dumps([loop.error, np.nan]))
+
+
 def solve(solver, orbitals, beta, is_full, target):
+    if solver == "loop":
+        return srvo3(beta, is_full, target)
     name = None if is_full else REFERENCES.get((orbitals, beta))
     data = json.loads((DATA / f"reference/{name or 't2g_beta25'}.json").read_text())
     frequencies = np.pi / data["beta"] * (2 * np.arange(12) + 1)

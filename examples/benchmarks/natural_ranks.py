@@ -13,9 +13,8 @@ import impurity_im as im
 MODELS = {  # the levels, β and the cut
     "Equal, T = 0": (-0.7, np.inf, 3e-10),
     "In a crystal field, T = 0": ([-0.8, -0.7, -0.6], np.inf, 3e-9),
-    "Equal, β = 25": (-0.7, 25.0, 3e-8),
-    "Equal, T = 0, coarse": (-0.7, np.inf, 1e-8),
 }
+ROUNDS = 3 if "--repeat" in sys.argv else 1
 SHAPES = (1, 1), (1, 2), (2, 1)  # ranks and threads
 
 
@@ -48,7 +47,7 @@ if "--model" in sys.argv:
 else:
     row("Model", "Amplitudes", "Seconds on one core", "Two threads", "Two ranks", "Change in G")
     for name in MODELS:
-        rounds = [[launch(name, *shape) for shape in SHAPES] for _ in range(1 if SMALL else 3)]
+        rounds = [[launch(name, *shape) for shape in SHAPES] for _ in range(ROUNDS)]
         alone, *shared = np.median(rounds, axis=0)
         change = max(abs(x[2] - alone[2]) for x in shared)
         row(name, int(alone[1]), alone[0], *(alone[0] / x[0] for x in shared), change)

@@ -12,10 +12,12 @@ from scipy.special import expit
 from ..core import checks, limits
 from ..core.checks import Array, by
 from ..core.errors import InputError
+from ..core.storage import TRANSIENT
 from .matrices import positive, strength
 
 _NOISE = 1e-4  # of a matrix J from a formula
 _CHUNK = 2**16
+BY_VALUE = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
 
 def fermi(omega: Array, beta: float, mu: float) -> Array:
@@ -119,7 +121,7 @@ class Leads(Bath):
         return np.sum([lead.spectral_density(omega) for lead in self.parts], axis=0)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen
 class Projected(Bath):
     """One lead, seen through other modes: matrix J(origin + ω) matrix†.
 
@@ -127,9 +129,12 @@ class Projected(Bath):
     """
 
     source: Bath
-    matrix: Array
+    matrix: Array = attrs.field(eq=BY_VALUE, hash=False)
     origin: float
     is_mirrored: bool
+    knots: list[Array] = attrs.field(  # once the source has been searched
+        factory=list, init=False, eq=False, repr=False, metadata=TRANSIENT
+    )
 
     def _own(self, omega: Array) -> Array:
         return self.origin + np.asarray(omega, float) * (-1 if self.is_mirrored else 1)
@@ -184,7 +189,7 @@ def same_bath(one: Any, other: Any) -> bool:
         return False
     if isinstance(one, Leads) and isinstance(other, Leads):
         return len(one.parts) == len(other.parts) and all(map(same_bath, one.parts, other.parts))
-    names = {field.name for field in attrs.fields(type(one))}
+    names = {field.name for field in attrs.fields(type(one)) if field.metadata != TRANSIENT}
     names.update(getattr(one, "__dict__", ()), getattr(other, "__dict__", ()))
     return all(_same_value(getattr(one, k, None), getattr(other, k, None)) for k in names)
 

@@ -12,10 +12,8 @@ from scipy.special import expit
 from ..core import checks, limits
 from ..core.checks import Array, by
 from ..core.errors import InputError
-from .base import Bath, fermi
+from .base import BY_VALUE, Bath, fermi
 from .matrices import NOISE, ROUNDING, positive
-
-_BY_VALUE = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
 
 @attrs.frozen
@@ -108,10 +106,10 @@ class TabulatedBath(Bath):
     needed. The table is kept in ascending order.
     """
 
-    omega: Array = attrs.field(validator=by(_column), eq=_BY_VALUE, hash=False)
-    density: Array = attrs.field(validator=by(_density), eq=_BY_VALUE, hash=False)
+    omega: Array = attrs.field(validator=by(_column), eq=BY_VALUE, hash=False)
+    density: Array = attrs.field(validator=by(_density), eq=BY_VALUE, hash=False)
     occupation: Array | None = attrs.field(
-        default=None, validator=by(checks.optional(_column)), eq=_BY_VALUE, hash=False
+        default=None, validator=by(checks.optional(_column)), eq=BY_VALUE, hash=False
     )
     beta: float | None = attrs.field(  # type: ignore[assignment]
         kw_only=True, default=None, validator=by(checks.optional(checks.zero_to_inf))
@@ -209,8 +207,8 @@ class DiscreteBath(Bath):
     For n flavours that share them, `couplings` has the shape (levels, n).
     """
 
-    energies: Array = attrs.field(validator=by(checks.real_vector), eq=_BY_VALUE, hash=False)
-    couplings: Array = attrs.field(validator=by(_couplings), eq=_BY_VALUE, hash=False)
+    energies: Array = attrs.field(validator=by(checks.real_vector), eq=BY_VALUE, hash=False)
+    couplings: Array = attrs.field(validator=by(_couplings), eq=BY_VALUE, hash=False)
 
     def __attrs_post_init__(self) -> None:
         if len(self.energies) != len(self.couplings):

@@ -8,7 +8,7 @@ import numpy as np
 from ..core import checks
 from ..core.checks import Array, by
 from ..core.errors import InputError
-from .base import Bath, projected
+from .base import BY_VALUE, Bath, projected
 
 
 @attrs.frozen
@@ -45,12 +45,12 @@ class SuperconductingBath(Bath):
         return SharedSuperconductor(self, amplitudes, beta=self.beta, mu=self.mu)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen
 class SharedSuperconductor(Bath):
     """For several orbitals, each with its amplitude, and with the spins side by side."""
 
     source: SuperconductingBath
-    amplitudes: Array
+    amplitudes: Array = attrs.field(eq=BY_VALUE, hash=False)
 
     def spectral_density(self, omega: Array) -> Array:
         shape = np.kron(np.outer(self.amplitudes, self.amplitudes.conj()), np.eye(2))

@@ -71,7 +71,8 @@ def covering_mesh(leads: Sequence[Bath]) -> tuple[Array, Array]:
 def _knots(bath: Bath) -> Array:
     """The bath's own features, unless a scan shows that they leave weight out."""
     if isinstance(bath, Projected):
-        return np.sort((_knots(bath.source) - bath.origin) * (-1 if bath.is_mirrored else 1))
+        bath.knots[:] = bath.knots or [_knots(bath.source)]
+        return np.sort((bath.knots[0] - bath.origin) * (-1 if bath.is_mirrored else 1))
     marked = bath.features()
     knots = np.unique(checks.real_vector([] if marked is None else marked, "features"))
     if len(knots) < 2:

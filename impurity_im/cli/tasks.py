@@ -16,7 +16,7 @@ from ..dmft.path import along
 from ..dmft.series import SHARED_OPTIONS
 from ..dmft.spectra import require_optics, require_path
 from ..dmft.start import checked_order, checked_start
-from ..measure.correlator import checked_even
+from ..measure.fluctuations import checked_even
 from ..measure.results import Result
 from ..plots.report import Report
 from ..runtime import progress

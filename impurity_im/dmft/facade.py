@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import attrs
 import numpy as np
@@ -15,15 +15,13 @@ from ..channels.operators import Operator, as_operator, c, c_dag, size_of
 from ..core import checks
 from ..core.checks import Array, by
 from ..core.errors import InputError
-from ..influence.builder import InfluenceBuilder
 from ..measure.correlations import RETARDED
 from ..measure.greens import GreensFunction
 from ..measure.results import Result
 from ..plots.report import Report
-from ..propagators.base import Propagator
 from ..runtime import memory
-from ..runtime.progress import Choice, checked_choice
 from ..solver.choice import require_room
+from ..solver.options import Options
 from .atom import atomic_greens_function, on_mesh
 from .inputs import Hybridization, checked_mesh, checked_structure, flavours_of_blocks, level_matrix
 from .numbering import warn_if_misnumbered
@@ -75,7 +73,7 @@ class DMFTResult(Result):
 
 
 @attrs.frozen(eq=False)
-class DMFTSolver:
+class DMFTSolver(Options):
     """Solves impurity problems on the mesh `omega`, each starting from what the last one learnt.
 
     `gf_struct` lists (block, size). Flavours are numbered by the index within a block first, and
@@ -88,18 +86,6 @@ class DMFTSolver:
     omega: Array = attrs.field(validator=by(checked_mesh), repr=False)
     tol: float = attrs.field(default=1e-3, validator=by(checks.fraction))
     n_iw: int = attrs.field(kw_only=True, default=1025, validator=by(checks.count))
-    builder: InfluenceBuilder | str | None = attrs.field(kw_only=True, default=None)
-    propagator: Propagator | str | None = attrs.field(kw_only=True, default=None)
-    comm: Any = attrs.field(kw_only=True, default=None, repr=False)
-    max_memory: float | None = attrs.field(
-        kw_only=True, default=None, validator=by(checks.optional(checks.size))
-    )
-    max_time: float | None = attrs.field(
-        kw_only=True, default=None, validator=by(checks.optional(checks.positive_or_inf))
-    )
-    progress: Choice = attrs.field(
-        kw_only=True, default=None, validator=by(checked_choice), repr=False
-    )
     _series: Series = attrs.field(init=False, factory=Series, repr=False)
 
     def c(self, block: str, index: int = 0) -> Operator:

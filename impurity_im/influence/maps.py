@@ -21,7 +21,7 @@ from ..runtime import memory
 from ..runtime.parallel import Team
 from .meters import Meters
 from .problem import Problem
-from .scales import fastest_frequency, window
+from .scales import fastest_frequency, weakest_rate, window
 
 Charge: TypeAlias = tuple[int, ...]
 
@@ -92,8 +92,7 @@ class Map:
 
     @property
     def weakest_rate(self) -> float:
-        """The same for the most weakly coupled bath."""
-        return min((k.rate for k in self.kernels if k is not None and k.rate), default=0.0)
+        return weakest_rate(self.kernels)
 
     @property
     def fit_error(self) -> float:

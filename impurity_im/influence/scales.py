@@ -69,6 +69,11 @@ def draining_modes(problem: Problem, kernels: Sequence[Kernel | None]) -> Array:
     return np.vstack(rows)
 
 
+def weakest_rate(kernels: Sequence[Kernel | None]) -> float:
+    """The width that the most weakly coupled bath gives to a level, or 0 with no bath."""
+    return min((k.rate for k in kernels if k is not None and k.rate), default=0.0)
+
+
 def _steps(kernel: Kernel | None) -> Array:
     return np.zeros(0) if kernel is None else kernel.mu[kernel.beta > 0]
 

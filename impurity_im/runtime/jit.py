@@ -6,12 +6,14 @@ from typing import Any
 
 import numba
 
+_njit: Any = numba.njit  # whose stubs lack the options that are used here
+
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A read-only install or a full disk costs the time to compile, and nothing else."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+        dispatcher: Any = _njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
         with contextlib.suppress(RuntimeError, AttributeError):  # no folder for the cache
             dispatcher.enable_caching()
             cache = vars(dispatcher)["_cache"]
@@ -23,8 +25,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 def inlined() -> Callable[[Callable[..., Any]], Any]:
     """For a helper of compiled loops. LLVM inlines it far sooner than Numba would."""
-    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, _nrt=False, **wrappers)
+    return _njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def _forgiving(save: Callable[..., None]) -> Callable[..., None]:

@@ -5,7 +5,6 @@ import ctypes
 import functools
 import math
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,10 +27,7 @@ def cores() -> set[int]:
     """An OpenMP library that binds its threads leaves the main one a single core as it loads."""
     if not any(name in os.environ for name in _BINDINGS):
         return _affinity()
-    found = _affinity() | _AT_IMPORT | _openmp_places()
-    if "numba" not in sys.modules:  # which counts its cores as it loads
-        os.environ.setdefault("NUMBA_NUM_THREADS", str(len(found)))
-    return found
+    return _affinity() | _AT_IMPORT | _openmp_places()
 
 
 @functools.cache

@@ -26,7 +26,8 @@ from ..influence.builder import Influence, InfluenceBuilder, build_once
 from ..influence.problem import Experience, Problem, tied
 from ..measure.base import Measurement, R
 from ..measure.conductance import Conductance, ConductanceRun
-from ..measure.correlator import Correlator, CorrelatorRun, checked_even
+from ..measure.correlator import Correlator
+from ..measure.fluctuations import CorrelatorRun, checked_even
 from ..measure.frames import for_user
 from ..measure.greens import GreensFunction
 from ..measure.quench import Quench, QuenchRun, initial_state
@@ -38,11 +39,12 @@ from ..runtime import memory
 from ..runtime.checkpoint import Checkpoint
 from ..runtime.clock import Deadline
 from ..runtime.parallel import Team, team_of
-from ..runtime.progress import Choice, checked_choice, shown
+from ..runtime.progress import shown
 from .choice import builders_for, given_builder, require_room
 from .forecast import Forecast
 from .leads import by_group, checked_baths, connections_of, count_flavours, listed, size_of_source
 from .model import described, earlier_channel
+from .options import Options
 from .pairing import changes_number, changes_spin, condensate_level
 from .refinement import refine_in_turn
 from .registry import component
@@ -54,7 +56,7 @@ _MOST_AHEAD = 200  # baths of a sweep. Any further ones are built by their first
 
 
 @attrs.frozen(eq=False)
-class Solver:
+class Solver(Options):
     """An impurity and its baths.
 
     `baths` is one bath, of which each flavour gets a copy, or a list with a bath or None for each
@@ -73,20 +75,8 @@ class Solver:
         validator=by(checked_baths)
     )
     tol: float = attrs.field(kw_only=True, default=1e-3, validator=by(checks.fraction))
-    builder: InfluenceBuilder | str | None = attrs.field(kw_only=True, default=None)
-    propagator: Propagator | str | None = attrs.field(kw_only=True, default=None)
-    comm: Any = attrs.field(kw_only=True, default=None, repr=False)
-    max_memory: float | None = attrs.field(
-        kw_only=True, default=None, validator=by(checks.optional(checks.size))
-    )
-    max_time: float | None = attrs.field(
-        kw_only=True, default=None, validator=by(checks.optional(checks.positive_or_inf))
-    )
     checkpoint: PathLike | None = attrs.field(
         kw_only=True, default=None, validator=by(checks.optional(checks.path))
-    )
-    progress: Choice = attrs.field(
-        kw_only=True, default=None, validator=by(checked_choice), repr=False
     )
     _experience: Experience = attrs.field(init=False, factory=Experience, repr=False)
     _team: Team = attrs.field(init=False, repr=False)

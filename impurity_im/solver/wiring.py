@@ -6,17 +6,16 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..baths.base import Bath, is_paired, projected, same_bath
+from ..baths.base import is_paired
 from ..baths.matrices import ROUNDING
-from ..channels.base import Lindbladian
+from ..channels.base import Lindbladian, conserved_charges
 from ..channels.frame import Frame
 from ..channels.operators import terms_of
 from ..channels.rotation import blocks_of
-from ..core.checks import Array
-from ..core.errors import InputError
-from ..influence.builder import Influence
-from ..influence.meters import Contact, Meter, Meters
-from .diagonal import Samples
+from ..influence.meters import Meter, Meters
+from ..influence.problem import tied
+from ..numerics.lattice import unique_rows
+from .group import Group
 from .leads import Connection, by_group, connections_of, count_flavours
 from .pairing import condensate_level, in_nambu_space, shows_own_pairing
 
@@ -60,9 +59,9 @@ def wired(
     linked = np.eye(count, dtype=bool)
     for each in own:
         linked[np.ix_(each.flavours, each.flavours)] = True
-    parts: list[_Group] = []
+    parts: list[Group] = []
     for members in blocks_of(linked):
-        parts.append(_Group.of(own, tuple(members.tolist()), levels, noise, keeps_leads, parts))
+        parts.append(Group.of(own, tuple(members.tolist()), levels, noise, keeps_leads, parts))
         unitary[np.ix_(*[parts[-1].flavours] * 2)] = parts[-1].unitary
     frame = attrs.evolve(frame, unitary=unitary)
     sources = {a: x for part in parts for a, x in zip(part.flavours, part.baths, strict=True)}
@@ -79,107 +78,25 @@ def wired(
     is_real = all(x.is_real for x in parts) and not any(
         value.imag for x in moments for value in terms_of(x.hamiltonian).values()
     )
+    is_readable, shared = (
+        all(x.is_readable for x in parts),
+        [x.flavours for x in parts if x.is_shared],
+    )
+    lattice = conserved_charges([tied(frame.moment(x), shared) for x in moments], count)
+    mixes = len(unique_rows(lattice.reduce(np.eye(count)))[0]) < count
     return Wiring(
         frame,
         [sources[a] for a in range(count)],
         given,
-        [x.flavours for x in parts if x.is_shared],
+        shared,
         Meters(
             [x for row in meters for x in row],
             np.array(list(map(len, meters))),
-            are_readable=all(x.is_readable for x in parts),
-            can_circulate=not is_real,
+            are_readable=is_readable,
+            can_circulate=not is_real and (mixes or not is_readable),
         ),
     )
 
 
 def _is_mirrored(frame: Frame, connection: Connection) -> bool:
     return frame.is_flipped(connection.flavours[0])
-
-
-@attrs.frozen(eq=False)
-class _Group:
-    """Flavours that leads connect. `leads` are on all of them, by their place among connections."""
-
-    flavours: tuple[int, ...]
-    leads: dict[int, Any]
-    layout: list[tuple[list[int], Any]]  # each lead's places in the group, and its source
-    unitary: Array
-    baths: list[Any]
-    is_shared: bool = False
-    is_readable: bool = True
-    is_real: bool = True
-
-    @classmethod
-    def of(
-        cls,
-        connections: Sequence[Connection],
-        members: tuple[int, ...],
-        levels: Array,
-        noise: float,
-        keeps_leads: bool,
-        earlier: Sequence["_Group"],
-    ) -> "_Group":
-        own = {k: x for k, x in enumerate(connections) if x.flavours[0] in members}
-        flavours = next(
-            (x.flavours for x in own.values() if len(x.flavours) == len(members)), members
-        )
-        layout = [([flavours.index(a) for a in x.flavours], x.source) for x in own.values()]
-        one, size = np.eye(len(flavours)), len(flavours)
-        if any(isinstance(source, Influence) for _, source in layout):
-            if len(own) > 1:
-                raise InputError(
-                    f"The flavours {flavours} have an influence and another bath, but an influence "
-                    "takes no further leads. Add the baths, and build that sum."
-                )
-            leads = {k: x.source for k, x in own.items()}
-            return cls(
-                flavours, leads, layout, one, [layout[0][1]] * size, size > 1, True, size == 1
-            )
-        for other in earlier:  # equal groups get the very same baths, which are then built once
-            if len(other.layout) == len(layout) and all(
-                x[0] == y[0] and same_bath(x[1], y[1])
-                for x, y in zip(other.layout, layout, strict=True)
-            ):
-                leads = dict(zip(own, other.leads.values(), strict=True))
-                return attrs.evolve(other, flavours=flavours, leads=leads)
-        whole = [x if at == list(range(size)) else projected(x, one[:, at]) for at, x in layout]
-        leads = dict(zip(own, whole, strict=True))
-        if size == 1:
-            return cls(flavours, leads, layout, one, [_sum(whole)])
-        samples, levels = Samples.of(whole), levels[np.ix_(flavours, flavours)]
-        is_readable = (unitary := samples.rotation(levels, noise, True)) is not None
-        if unitary is None and not keeps_leads:
-            unitary = samples.rotation(levels, noise, False)
-        if unitary is None:
-            return cls(
-                flavours, leads, layout, one, [_sum(whole)] * size, True, True, samples.is_real
-            )
-        rows, adjoint = samples.diagonals(unitary), unitary.conj().T
-        baths = [
-            _sum([projected(x, adjoint[[a]]) for x in whole])
-            if abs(rows[a]).max() > noise
-            else None
-            for a in range(size)
-        ]
-        baths = [baths[k] for k in (abs(rows[:, None] - rows).max(axis=2) < 1e-12).argmax(axis=1)]
-        leads = {k: projected(x, adjoint) for k, x in leads.items()}
-        return cls(flavours, leads, layout, unitary, baths, False, is_readable, samples.is_real)
-
-    def contacts(self) -> dict[int, list[Contact]]:
-        """For each connection. An influence has one for each of its leads."""
-        holders = [a for a, x in zip(self.flavours, self.baths, strict=True) if x is not None]
-        holders, found = holders[: 1 if self.is_shared else None], {}
-        for first, (k, lead) in enumerate(self.leads.items()):
-            sources = [lead]
-            if isinstance(lead, Influence):
-                sources = list(map(lead.kernel.of_lead, range(lead.kernel.leads)))
-            found[k] = [
-                Contact(self.flavours, x, [(a, first + j) for a in holders])
-                for j, x in enumerate(sources)
-            ]
-        return found
-
-
-def _sum(leads: Sequence[Bath]) -> Bath | None:
-    return sum(leads[1:], leads[0]) if leads else None

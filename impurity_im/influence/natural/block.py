@@ -73,7 +73,7 @@ class Block:
         """Take more steps in the `chosen` recurrences, or in all, and say if there were any."""
         chosen = self.recurrences if chosen is None else chosen
         unfinished = [x for x in chosen if not x.is_complete and x.steps < _MOST_STEPS]
-        progress.tick("resolving the spectrum, step", max((x.steps for x in chosen), default=0))
+        progress.tick("resolving the spectrum, step", max((x.steps for x in chosen), default=0) + 1)
         rows = max((x.rows for x in unfinished), default=0)
         self.shop.each(lambda x: x.extend(max(x.steps // 4, 32)), unfinished, rows)
         return bool(unfinished)

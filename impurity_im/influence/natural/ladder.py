@@ -10,6 +10,7 @@ from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
 from ..maps import GibbsMap, Maps, Spectrum, Truncation
 from ..problem import Problem, Task
+from ..scales import weakest_rate
 from .density import occupations
 from .dyson import HORIZON, lasting_until
 from .engine import Engine, Kept
@@ -140,7 +141,7 @@ def _truncation(engine: Engine | Ensemble, cut: float) -> Truncation:
     model = engine.model
     if model.is_discrete:
         return Truncation(min(30 * math.sqrt(cut), 0.5))
-    weakest = min((k.rate for k in model.kernels if k is not None and k.rate), default=0.0)
+    weakest = weakest_rate(model.kernels)
     decay = 0.25 * math.sqrt(cut) * weakest * (engine.beta < math.inf)
     if isinstance(engine, Engine) and model.is_metal:  # a Kondo peak has little weight to lose
         decay += cut * weakest * min(engine.guess.weights.min() ** -2, 600)
