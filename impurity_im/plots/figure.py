@@ -15,7 +15,7 @@ from .report import Bands, Report, summary_of
 Panel: TypeAlias = Callable[[Any], None]  # draws on a matplotlib Axes
 Parameters: TypeAlias = Mapping[str, Sequence[Any]]
 _NOT_DRAWN = ("error", "converged", "iterations", "failed")
-_FIRST = ("conductance", "current", "χ", "rate", "Z", "nn", "n")  # of a sweep's panels
+_FIRST = ("conductance", "current", "χ", "rate", "Z", "n", "nn")  # of a sweep's panels
 _MOST_POINTS = 6  # of a sweep, whose curves are drawn
 
 

@@ -136,4 +136,4 @@ def tick(label: str, done: float, total: float = math.inf) -> None:
     """A step within a stage, at level DEBUG."""
     LOGGER.debug("%s %g", label, done)
     for display in _DISPLAYS[-1:]:
-        display.stage(f"{label} {done:.3g}" + f" of {total:.3g}" * (total < math.inf))
+        display.stage(f"{label} {done:.3g}" + (f" of {total:.3g}" if total < math.inf else ""))
