@@ -148,8 +148,13 @@ def read_as_formula(path, rng):
     assert isinstance(operator(1.5) if callable(operator) else operator, im.Operator)
 
 
+def shortened(job):
+    return re.sub(r"points = \d+", "points = 3", re.sub(r"#.*", "", job))
+
+
 def samples():
     jobs = [x.read_text("utf-8") for x in sorted(ROOT.glob("examples/*.toml"))]
+    jobs += [x.read_text("utf-8") for x in sorted(ROOT.glob("impurity_im/cli/jobs/*.toml"))]
     jobs += re.findall(r"```toml\n(.*?)```", (ROOT / "docs/jobs.md").read_text("utf-8"), re.S)
     jobs.append(
         'channel = { type = "anderson", U = 1 }\nsteady_state = { observables = ["n(0)"] }\n'
@@ -160,7 +165,7 @@ def samples():
         (read_as_table, tables()),
         (read_as_hoppings, [HOPPINGS.encode()]),
         (read_as_formula, [x.encode() for x in FORMULAS]),
-        (lambda path, rng: read_job(path), [re.sub(r"#.*", "", x).encode() for x in jobs]),
+        (lambda path, rng: read_job(path), [shortened(x).encode() for x in jobs]),
     ]
 
 
