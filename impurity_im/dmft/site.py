@@ -4,7 +4,6 @@ import itertools
 
 import attrs
 import numpy as np
-import scipy.linalg as la
 
 from ..channels.base import Lindbladian, conserved_charges
 from ..channels.frame import Frame
@@ -109,7 +108,7 @@ def _probed(medium: Medium, local: Array) -> Array:
     one = np.eye(len(local))
     centres = np.linalg.eigvalsh((local + local.conj().T) / 2)[[0, -1]]
     zeta = (centres[:, None] + medium.reach * _PROBES).reshape(-1, 1, 1) * one - local
-    return (zeta - la.inv(medium.smooth_greens(zeta))) / medium.reach
+    return (zeta - np.linalg.inv(medium.smooth_greens(zeta))) / medium.reach
 
 
 def _best_basis(medium: Medium, one_body: Array) -> Array | None:

@@ -173,10 +173,10 @@ class BlockFunction:
 
 
 def write_functions(
-    path: PathLike, functions: Mapping[str, BlockFunction], numbers: Mapping[str, Any]
+    path: PathLike, functions: Mapping[str, BlockFunction], numbers: Mapping[str, Any] | None = None
 ) -> None:
     with atomic(path) as temporary, new_hdf5(temporary) as file:
-        add_functions(file, functions, numbers)
+        add_functions(file, functions, numbers or {})
 
 
 def add_functions(

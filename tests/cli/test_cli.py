@@ -47,7 +47,7 @@ def test_quench_job_writes_its_result_table_and_plot(run, capsys, solver):
     assert (run.out / "plot.png").read_bytes().startswith(b"\x89PNG")
     printed = capsys.readouterr()
     assert "final n[0]" in printed.out
-    assert "amplitudes" in printed.err
+    assert "Quench by the" in printed.err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

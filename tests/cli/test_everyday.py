@@ -160,8 +160,8 @@ def test_progress_says_what_runs_with_its_error_and_time(capsys):
 def test_long_quench_tells_how_far_it_has_come(monkeypatch):
     monkeypatch.setattr(progress, "_SILENCE", 0.0)
     lines = []
-    im.Solver(im.anderson(1.0), BATH, tol=5e-2, progress=lines.append).quench((1, 0), [150.0])
-    assert any("of 150, " in line for line in lines)
+    im.Solver(im.anderson(1.0), BATH, tol=5e-2, progress=lines.append).quench((1, 0), [600.0])
+    assert any("of 600, " in line for line in lines)
 
 
 def test_slow_solve_shows_a_bar_on_a_terminal(monkeypatch):

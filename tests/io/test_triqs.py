@@ -66,7 +66,7 @@ def test_delta_is_preferred_on_any_mesh(path):
     ("function", "message"),
     [
         (BlockFunction({"a": DELTA}, beta=10.0), "Matsubara"),
-        (BlockFunction({"a": DELTA * np.ones((2, 2))}, OMEGA), "off-diagonal"),
+        (BlockFunction({"a": DELTA * np.array([[1, 2], [2, 1]])}, OMEGA), "J has the eigenvalue"),
         (BlockFunction({"a": -DELTA}, OMEGA), "point 20: Im Δ"),
         (BlockFunction({"a": np.full(DELTA.shape, np.nan)}, OMEGA), "finite"),
     ],

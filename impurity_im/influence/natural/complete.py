@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
@@ -51,7 +50,7 @@ class CompleteMap(GibbsMap):
         """Each one's energies, eigenvectors and Gibbs weights."""
         matrix = self._matrix if self._matrix.data.imag.any() else self._matrix.real
         found = self.problem.team.spread(
-            lambda own: la.eigh(matrix[own][:, own].toarray(), driver="evd"), self._members
+            lambda own: np.linalg.eigh(matrix[own][:, own].toarray()), self._members
         )
         every = np.concatenate([energies for energies, _ in found])
 

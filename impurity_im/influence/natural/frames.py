@@ -97,7 +97,7 @@ def _decaying(energies: Array, core: Array, pulls: Array, scales: Scales) -> Arr
     if len(core) == core.shape[1]:
         return np.zeros((len(core), 0))
     rest = la.qr(core)[0][:, core.shape[1] :]
-    levels, turn = la.eigh(rest.T @ (energies[:, None] * rest), driver="evd")
+    levels, turn = np.linalg.eigh(rest.T @ (energies[:, None] * rest))
     rest = rest @ turn
     couplings = rest.T @ np.hstack([energies[:, None] * core, pulls])
     # The unequal floor keeps the ket's modes apart from the bra's.

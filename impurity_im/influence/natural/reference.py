@@ -31,7 +31,7 @@ class Reference:
         bath = (star.energies, star.weights) if len(star.energies) else ([unit], [1e-8 * unit**2])
         h = np.diag(np.r_[level, bath[0]])
         h[0, 1:] = h[1:, 0] = np.sqrt(weight * np.array(bath[1]))
-        energies, vectors = la.eigh(h, driver="evd", check_finite=False)
+        energies, vectors = np.linalg.eigh(h)
         d = np.maximum(abs(vectors[0]), 1e-100)
         rest = ((weight**-0.5 - 1) * (energies - level) - level / 2) * d
         others = np.zeros((len(d), 0))
