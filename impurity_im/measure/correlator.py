@@ -80,7 +80,7 @@ class Correlator(Result):
     def report(self, omega: ArrayLike | None = None) -> Report:
         numbers = {
             "⟨δA δB⟩": self.time([0.0])[0].real,
-            "χ[ω=0]": self.susceptibility([0.0])[0].real,
+            "χ[Kubo]": self.susceptibility([0.0])[0].real,
         }
         if 0 < self.beta < math.inf and not self.obstacle:
             numbers["χ[isothermal]"] = self.matsubara(1)[0].real
