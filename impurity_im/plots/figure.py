@@ -15,7 +15,7 @@ from .report import Bands, Report, summary_of
 Panel: TypeAlias = Callable[[Any], None]  # draws on a matplotlib Axes
 Parameters: TypeAlias = Mapping[str, Sequence[Any]]
 _NOT_DRAWN = ("error", "converged", "iterations", "failed")
-_FIRST = ("conductance", "current", "χ", "rate", "Z", "n", "nn")  # of a sweep's panels
+_FIRST = ("conductance", "current", "χ", "rate", "Z", "n", "nn", "energy")  # of a sweep's panels
 _MOST_POINTS = 6  # of a sweep, whose curves are drawn
 
 
@@ -80,6 +80,7 @@ def _swept(
             for p, k in zip(points, shown, strict=True)
         ]
     tables = [reports[k].curves | reports[k].broadened for k in shown]
+    tables = [table if len(next(iter(table.values()), [])) > 1 else {} for table in tables]
     yield from (curves := list(_curves(tables, points, max(r.flavours for r in reports)))[:1])
     for panel in order[: 3 - len(curves)]:
         lines = [(x, y, label) for label, y in named[panel].items()]

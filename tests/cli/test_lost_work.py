@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import impurity_im as im
 from impurity_im.cli import folder, running
 from impurity_im.cli.main import main
+from impurity_im.core.storage import describe, same_description
 
 JOB = """
 channel = { type = "anderson", U = 1.5, eps = -0.4, field = 0.2 }
@@ -86,7 +87,14 @@ def test_sweep_killed_ten_times_ends_with_the_same_files_and_repeats_no_point(ru
     )
     assert done.returncode == 0, done.stderr
     assert "points are kept" in done.stderr
-    assert run.files() == {str(x.relative_to(whole)): x.read_bytes() for x in whole.rglob("*.*")}
+    files = run.files()
+    assert files.keys() == {str(x.relative_to(whole)) for x in whole.rglob("*.*")}
+    for name, data in files.items():
+        if name.endswith(".h5"):  # to which an older h5py adds the time
+            (copy := whole.parent / "copy.h5").write_bytes(data)
+            assert same_description(*(describe(im.load(x)) for x in (copy, whole / name))), name
+        else:
+            assert data == (whole / name).read_bytes(), name
 
 
 def test_failed_point_is_marked_and_the_rest_run_and_stay(run, solved, capsys):
