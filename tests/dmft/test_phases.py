@@ -47,10 +47,10 @@ def test_neel_state_meets_ct_hyb_and_melts_from_there_when_heated():
     assert_allclose(hot.steady_state.occupations, 0.5, atol=2e-2)
 
 
-def test_weak_neel_state_obeys_its_self_consistency_with_the_spins_exchanged():
-    loop = run(im.anderson(1.5), beta=12, order="neel", tol=3e-2)
+def test_strong_neel_state_obeys_its_self_consistency_with_the_spins_exchanged():
+    loop = run(im.anderson(4.0), beta=np.inf, order="neel", tol=3e-2)
     up, down = loop.steady_state.occupations
-    assert up - down > 0.3
+    assert up - down > 0.9
     G, delta = loop.greens_function.retarded([0.5j])[0], loop.hybridization([0.5j])[0]
     assert_allclose(np.diag(delta), np.diag(G)[::-1] / 4, atol=1e-2)
 

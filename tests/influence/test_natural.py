@@ -271,7 +271,7 @@ def test_dmft_solver_starts_from_the_last_solve_and_finds_the_same(caplog):
         caplog.clear()
         with caplog.at_level("INFO", "impurity_im"):
             found.append(solver.solve(*problem, im.kanamori(2, 1.2, 0.2, 0).hamiltonian))
-        runs.append(sum("cut" in line for line in caplog.messages))
+        runs.append(sum("builder, on" in line for line in caplog.messages))
     assert found[0].builder == "natural"
     assert runs[1] < runs[0]
     one, other = (x.greens_function.retarded_time([1, 5, 20]) for x in found)

@@ -62,7 +62,7 @@ def test_max_time_gives_the_best_result_with_a_true_error(monkeypatch, caplog, b
 
     class Clock:
         def monotonic():
-            done = sum("amplitudes" in line for line in caplog.messages)
+            done = sum("builder, on" in line for line in caplog.messages)
             return time.monotonic() + 1e6 * (done >= runs)
 
     monkeypatch.setattr(clock, "time", Clock)
