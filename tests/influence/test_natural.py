@@ -11,7 +11,7 @@ from scipy.integrate import quad
 
 import impurity_im as im
 from impurity_im import c, c_dag, n
-from impurity_im.influence.natural import complete
+from impurity_im.influence.natural import complete, fit
 from impurity_im.runtime import checkpoint
 from impurity_im.testing import BuilderContract
 
@@ -154,6 +154,17 @@ def test_small_kondo_scale_meets_nrg_and_friedel():
     assert_allclose(greens.quasiparticle_weight, 0.054, rtol=0.05)
     assert_allclose(greens.spectral([0]), 32 / np.pi**2, rtol=5e-3)
     assert_allclose(greens.steady_state.expect(n(0) * n(1)), 0.0597, atol=2e-4)
+
+
+@pytest.mark.parametrize("noise", [3e-7, 1e-6])
+def test_weak_line_of_noise_at_the_fermi_level_does_not_spoil_z(noise):
+    """Σ = 4 / (z + 2i) − 0.2 / (z + 0.1i) is a Fermi liquid's, with Z = 1/20."""
+    omega = 0.04 * np.sinh(np.linspace(-6, 6, 241))
+    z = omega + 1j * (0.003 + 0.07 * abs(omega))
+    sigma = 4 / (z + 2j) - 0.2 / (z + 0.1j) + noise / (z + 2e-4)
+    weight = 0.05 / (1 + (omega / 0.01) ** 2) + 1e-3
+    _, poles, residues = fit.Samples(z, sigma[:, None, None], weight, True).fit(1e-7)
+    assert_allclose(1 / (1 + (residues[:, 0, 0] / poles**2).sum().real), 1 / 20, rtol=0.05)
 
 
 def test_two_orbitals_meet_nrg():

@@ -8,6 +8,8 @@ from ...core.checks import Array
 from ...numerics.rational import aaa
 
 _MOST_POLES = 80
+# Z is read at ω = 0, so poles are kept from there by these multiples of the lowest point's height.
+_CLEAR, _CLEAR_IF_SMOOTH = 3.0, 6.0
 
 
 @attrs.frozen(eq=False)
@@ -23,7 +25,22 @@ class Samples:
     is_fermi_liquid: bool
 
     def fit(self, tolerance: float) -> tuple[float, Array, Array]:
-        """The weighted misfit, the poles and their residues."""
+        """The weighted misfit, the poles and their residues.
+
+        A Fermi liquid's Σ is smooth at ω = 0, so poles stay near there only if they help much.
+        """
+        found = self._search(tolerance, _CLEAR * self._lowest)
+        radius = _CLEAR_IF_SMOOTH * self._lowest
+        if not self.is_fermi_liquid or (abs(found[1]) >= radius).all():
+            return found
+        smooth = self._search(tolerance, radius)
+        return smooth if smooth[0] <= max(tolerance, 3 * found[0]) else found
+
+    @property
+    def _lowest(self) -> float:
+        return float(self.z.imag[abs(self.z.real).argmin()])
+
+    def _search(self, tolerance: float, radius: float) -> tuple[float, Array, Array]:
         flat = self.values.reshape(len(self.z), -1)
         best = float(abs(self.weight[:, None] * flat).max()), np.zeros(0, complex), self.values[:0]
         if best[0] <= 1e-3 * tolerance:
@@ -32,7 +49,7 @@ class Samples:
         for rational in aaa(self.z, flat, self.weight, _MOST_POLES):
             if rational.residual > 3 * tolerance and len(rational.support) < _MOST_POLES // 2:
                 continue
-            found = self._tamed(rational.poles(), tolerance)
+            found = self._tamed(rational.poles(), tolerance, radius)
             stalled = 0 if found[0] < 0.7 * best[0] else stalled + 1
             if not stalled or found[0] <= tolerance:
                 best = found
@@ -40,7 +57,7 @@ class Samples:
                 break
         return best
 
-    def _tamed(self, poles: Array, tolerance: float) -> tuple[float, Array, Array]:
+    def _tamed(self, poles: Array, tolerance: float, radius: float) -> tuple[float, Array, Array]:
         """Far closer to the axis than the points, only a strong line is more than noise."""
         z, poles = self.z, poles.real - 1j * abs(poles.imag)
         found = self._with_poles(poles)
@@ -48,9 +65,9 @@ class Samples:
         size = trace.real * np.interp(poles.real, z.real, self.weight) / height
         # A Mott pole has little weight on the spot, since it makes G vanish there.
         is_mott = trace.real > 0.03 * abs(trace.sum()) + 10 * height**2
-        is_line = (trace.real > 3 * abs(trace.imag)) & ((size > 30 * tolerance) | is_mott)
-        # Z is read at ω = 0, so noise is kept further from there.
-        near = np.maximum((3 * z.imag[abs(z.real).argmin()]) ** 2 - poles.real**2, 0)
+        near = np.maximum(radius**2 - poles.real**2, 0)
+        is_strong = (size > 30 * tolerance) & ~(self.is_fermi_liquid & (near > 0))
+        is_line = (trace.real > 3 * abs(trace.imag)) & (is_strong | is_mott)
         depth = np.maximum(0.7 * height, np.sqrt(near))
         noise = (-poles.imag < depth) & ~is_line
         return (
