@@ -167,6 +167,21 @@ def test_weak_line_of_noise_at_the_fermi_level_does_not_spoil_z(noise):
     assert_allclose(1 / (1 + (residues[:, 0, 0] / poles**2).sum().real), 1 / 20, rtol=0.05)
 
 
+@pytest.mark.parametrize(("width", "noise"), [(0.4, 1e-3), (0.02, 0)])
+def test_fit_makes_no_spike_of_noise_and_keeps_a_true_one(width, noise):
+    def sigma(z):
+        poles = np.array([6.9 - 1j * width, 8.1 - 0.5j, 2 - 0.5j, -2 - 0.4j])
+        return 1 / (z[:, None] - poles) @ [0.3, 1, 1, 0.5]
+
+    omega, axis = 0.5 * np.sinh(np.linspace(-4, 4, 121)), np.linspace(-12, 12, 4001)
+    z = omega + 1j * (0.05 + 0.14 * abs(omega))
+    for seed in range(6):
+        values = sigma(z) + noise * np.random.default_rng(seed).normal(size=(121, 2)) @ [1, 1j]
+        samples = fit.Samples(z, values[:, None, None], np.ones(121), False)
+        _, poles, residues = samples.fit(4 * noise + 1e-6)
+        assert_allclose(1 / (axis[:, None] - poles) @ residues[:, 0, 0], sigma(axis), atol=0.3)
+
+
 def test_two_orbitals_meet_nrg():
     """The same source."""
     state = im.Solver(im.kanamori(2, 1, 0, -0.4), im.FlatBath(0.1, 1, beta=1e3)).steady_state()

@@ -10,6 +10,7 @@ from ...numerics.rational import aaa
 _MOST_POLES = 80
 # Z is read at ω = 0, so poles are kept from there by these multiples of the lowest point's height.
 _CLEAR, _CLEAR_IF_SMOOTH = 3.0, 6.0
+_SHARP = 0.2  # of the points' height: they cannot tell the width of a narrower line
 
 
 @attrs.frozen(eq=False)
@@ -27,20 +28,27 @@ class Samples:
     def fit(self, tolerance: float) -> tuple[float, Array, Array]:
         """The weighted misfit, the poles and their residues.
 
-        A Fermi liquid's Σ is smooth at ω = 0, so poles stay near there only if they help much.
+        Sharp lines, and poles next to a Fermi liquid's ω = 0, stay only if they help much.
         """
-        found = self._search(tolerance, _CLEAR * self._lowest)
-        radius = _CLEAR_IF_SMOOTH * self._lowest
-        if not self.is_fermi_liquid or (abs(found[1]) >= radius).all():
+        found = self._search(tolerance, _CLEAR * self._lowest, 0.0)
+        radius = (_CLEAR_IF_SMOOTH if self.is_fermi_liquid else _CLEAR) * self._lowest
+        poles = found[1]
+        is_near = self.is_fermi_liquid & (abs(poles) < radius)
+        if not (is_near | (-poles.imag < _SHARP * self._height(poles))).any():
             return found
-        smooth = self._search(tolerance, radius)
+        smooth = self._search(tolerance, radius, _SHARP)
         return smooth if smooth[0] <= max(tolerance, 3 * found[0]) else found
 
     @property
     def _lowest(self) -> float:
         return float(self.z.imag[abs(self.z.real).argmin()])
 
-    def _search(self, tolerance: float, radius: float) -> tuple[float, Array, Array]:
+    def _height(self, poles: Array) -> Array:
+        return np.interp(poles.real, self.z.real, self.z.imag)
+
+    def _search(
+        self, tolerance: float, radius: float, sharpest: float
+    ) -> tuple[float, Array, Array]:
         flat = self.values.reshape(len(self.z), -1)
         best = float(abs(self.weight[:, None] * flat).max()), np.zeros(0, complex), self.values[:0]
         if best[0] <= 1e-3 * tolerance:
@@ -49,7 +57,7 @@ class Samples:
         for rational in aaa(self.z, flat, self.weight, _MOST_POLES):
             if rational.residual > 3 * tolerance and len(rational.support) < _MOST_POLES // 2:
                 continue
-            found = self._tamed(rational.poles(), tolerance, radius)
+            found = self._tamed(rational.poles(), tolerance, radius, sharpest)
             stalled = 0 if found[0] < 0.7 * best[0] else stalled + 1
             if not stalled or found[0] <= tolerance:
                 best = found
@@ -57,16 +65,19 @@ class Samples:
                 break
         return best
 
-    def _tamed(self, poles: Array, tolerance: float, radius: float) -> tuple[float, Array, Array]:
+    def _tamed(
+        self, poles: Array, tolerance: float, radius: float, sharpest: float
+    ) -> tuple[float, Array, Array]:
         """Far closer to the axis than the points, only a strong line is more than noise."""
         z, poles = self.z, poles.real - 1j * abs(poles.imag)
         found = self._with_poles(poles)
-        height, trace = np.interp(poles.real, z.real, z.imag), np.einsum("kii->k", found[2])
+        height, trace = self._height(poles), np.einsum("kii->k", found[2])
         size = trace.real * np.interp(poles.real, z.real, self.weight) / height
         # A Mott pole has little weight on the spot, since it makes G vanish there.
         is_mott = trace.real > 0.03 * abs(trace.sum()) + 10 * height**2
         near = np.maximum(radius**2 - poles.real**2, 0)
         is_strong = (size > 30 * tolerance) & ~(self.is_fermi_liquid & (near > 0))
+        is_strong &= -poles.imag >= sharpest * height
         is_line = (trace.real > 3 * abs(trace.imag)) & (is_strong | is_mott)
         depth = np.maximum(0.7 * height, np.sqrt(near))
         noise = (-poles.imag < depth) & ~is_line
