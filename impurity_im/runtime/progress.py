@@ -70,7 +70,9 @@ class _Display:
                 if self._bar is None:
                     from tqdm import tqdm
 
-                    self._bar = tqdm(bar_format="{desc}", leave=False, mininterval=0.2, miniters=1)
+                    self._bar = tqdm(
+                        desc=text, bar_format="{desc}", leave=False, mininterval=0.2, miniters=1
+                    )
                 self._bar.set_description_str(text, refresh=False)
                 self._bar.update()
             elif now > self._written + _SILENCE and not self._has_bar:
