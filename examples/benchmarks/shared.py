@@ -17,17 +17,18 @@ def model(turn):
 
 
 def seconds_and_g(turn, baths):
-    return timed(lambda: im.Solver(model(turn), baths, tol=TOL).greens_function(), repeats=2)
+    options = {"tol": TOL, "max_time": 20}
+    return timed(lambda: im.Solver(model(turn), baths, **options).greens_function(), repeats=2)
 
 
-row("β", "Given as", "Builder", "Seconds", "Ratio", "Change in G(i)")
+row("β", "Given as", "Builder", "`error`", "Seconds", "Ratio", "Change in G(i)")
 for beta in (10.0, np.inf):
     own = [im.SemicircularBath(2, 0.6, 0.2, beta=beta), im.LorentzianBath(0.4, 2, -0.3, beta=beta)]
     plain, truth = seconds_and_g(np.eye(2), own)
-    row(beta, "diagonal", truth.builder, plain, 1.0, "")
+    row(beta, "diagonal", truth.builder, truth.error, plain, 1.0, "")
     turned = sum(bath.coupled_to(v) for bath, v in zip(own, TURN.T, strict=True))
     whole = (im.BalancedBuilder() if beta < np.inf else im.NaturalBuilder()).build(turned)
     for name, baths in (("rotated", turned), ("one influence", whole)):
         seconds, found = seconds_and_g(TURN, baths)
         change = abs(found.retarded([1j]) - TURN @ truth.retarded([1j]) @ TURN.conj().T).max()
-        row(beta, name, found.builder, seconds, seconds / plain, change)
+        row(beta, name, found.builder, found.error, seconds, seconds / plain, change)

@@ -57,6 +57,11 @@ class Samples:
         """For each new mode, a row of numbers that is the same for equal baths."""
         return np.einsum("ai,kab,bi->ik", unitary.conj(), np.concatenate(self.each), unitary).real
 
+    def reached(self, unitary: Array) -> Array:
+        """Whether each lead couples to each new mode."""
+        own = [np.einsum("ai,kab,bi->ik", unitary.conj(), x, unitary) for x in self.each]
+        return np.array([abs(x).max(axis=1) > 1e-13 for x in own])
+
     @property
     def is_real(self) -> bool:
         return bool(abs(np.concatenate(self.each).imag).max() < 1e-9)

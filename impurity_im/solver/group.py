@@ -74,8 +74,10 @@ class Group:
                 flavours, leads, layout, one, [_sum(whole)] * size, True, True, samples.is_real
             )
         rows, adjoint = samples.diagonals(unitary), unitary.conj().T
+        # A lead keeps its place on every mode, but rounding is not worth a fit.
+        reached = samples.reached(unitary)
         baths = [
-            _sum([projected(x, adjoint[[a]]) for x in whole])
+            _sum([projected(x, adjoint[[a]] * reached[k, a]) for k, x in enumerate(whole)])
             if abs(rows[a]).max() > noise
             else None
             for a in range(size)
