@@ -182,6 +182,18 @@ def test_fit_makes_no_spike_of_noise_and_keeps_a_true_one(width, noise):
         assert_allclose(1 / (axis[:, None] - poles) @ residues[:, 0, 0], sigma(axis), atol=0.3)
 
 
+def test_cold_flavours_that_mix_have_the_g_of_the_balanced_builder_and_a_true_error():
+    hop = 0.3 * (c_dag(0) * c(1) + c_dag(1) * c(0))
+    channel = im.HamiltonianChannel(1.5 * n(0) * n(1) - 0.6 * n(0) - 0.4 * n(1) + hop)
+    baths = [im.LorentzianBath(*x, beta=np.inf) for x in ((0.4, 2, -0.3), (0.15, 1, 0.3))]
+    truth, times = im.Solver(channel, baths, tol=1e-3).greens_function(), np.linspace(0, 30, 100)
+    assert truth.builder == "balanced"
+    found = im.Solver(channel, baths, builder=im.NaturalBuilder(1e-6)).greens_function()
+    assert_allclose(found.retarded_time(times), truth.retarded_time(times), atol=5e-3)
+    state = natural(channel, baths, tol=5e-3).steady_state()
+    assert_allclose(state.density_matrix, truth.steady_state.density_matrix, atol=state.error)
+
+
 def test_two_orbitals_meet_nrg():
     """The same source."""
     state = im.Solver(im.kanamori(2, 1, 0, -0.4), im.FlatBath(0.1, 1, beta=1e3)).steady_state()

@@ -42,15 +42,17 @@ class Dynamics:
         own = self.threshold.softness + excitation_energies(self.generator, states)
         return np.minimum(own, self.edge) / np.maximum(importance, 1)
 
-    def counted_from(self, neutral: Neutral) -> "Dynamics":
+    def energy_of(self, neutral: Neutral) -> complex:
         """Truncation shifts the state's energy, and much the same in the other sectors."""
         states, generator = neutral.states, self.generator
         self.shop.require(states, 4)
         matrix = Matrix(self.shop, states, generator)
         levels = generator.diagonal(states) - 1j * self.damping(states, neutral.importance)
         image = matrix.product(generator.values(), matrix.own(levels))(matrix.own(neutral.right))
-        energy = complex(states.counts @ (neutral.left * matrix.whole(image)))
-        return attrs.evolve(self, generator=attrs.evolve(generator, constant=-energy))
+        return complex(states.counts @ (neutral.left * matrix.whole(image)))
+
+    def counted_from(self, energy: complex) -> "Dynamics":
+        return attrs.evolve(self, generator=attrs.evolve(self.generator, constant=-energy))
 
 
 @attrs.frozen(eq=False)

@@ -35,21 +35,24 @@ T = TypeVar("T")
 _COARSEST = 1e-3  # the cut at which the search for the ground state begins
 # The state is far cheaper than G, so it is kept to this share of the threshold.
 _GROUND_SHARE, _GIBBS_SHARE = 0.1, 0.03
+_MIXING_POWER = 0.2  # of the cut, as which the error falls where a cold metal mixes flavours
 
 
 @attrs.define(eq=False)
 class Kept:
     """The rows that one `cut` has kept: the ground state's, and those of each sector of G.
 
-    They are all that a later solve needs, so they also serve checkpoints and DMFT loops.
+    They are all that a later solve needs, so they also serve checkpoints and DMFT loops. `tail` is
+    the error that slow convergence leaves in their ρ.
     """
 
     cut: float = _COARSEST
     ground: Array | None = None
     charged: dict[str, Array] = attrs.field(factory=dict)
+    tail: float = 0.0
 
     def values(self) -> dict[str, Any]:
-        return {"cut": self.cut, "ground": self.ground, "charged": dict(self.charged)}
+        return attrs.asdict(self, recurse=False) | {"charged": dict(self.charged)}
 
 
 class Engine:
@@ -157,9 +160,18 @@ class Engine:
                 states = states + States.listed(self.kept.ground, model.group)
             start = State(states, states.taken(start.states, vector))
             state = lowest(shop, hamiltonian, start, threshold(self.kept.cut))
-        steps = max(math.ceil(math.log(self.kept.cut / cut, 3.2)), 1)
+        coarser, ratio = state, self.kept.cut / cut
+        steps = max(math.ceil(math.log(ratio, 3.2)), 1)
         for step in [*np.geomspace(self.kept.cut, cut, steps + 1)[1:], cut]:
             state = ground_state(shop, hamiltonian, state, threshold(step))
+            if step > 3.5 * cut:
+                coarser, ratio = state, step / cut
+        if model.is_metal and model.mixes and ratio > 1.5:
+            # The reference mixes no flavours, so the state differs from it by ever more soft pairs.
+            now, before = (
+                density_matrix(x, model.flavours, model.lattice) for x in (state, coarser)
+            )
+            self.kept.tail = float(abs(now - before).max()) / (ratio**_MIXING_POWER - 1)
         return state
 
     def _cooled(self, cut: float) -> State:
@@ -183,7 +195,11 @@ class Engine:
             dynamics = Dynamics(
                 self.shop, model.hamiltonian, self._dynamics, threshold, self.scales, edge
             )
-            self._charged = (cut, looser), neutral, dynamics.counted_from(neutral)
+            # In complex modes the amplitudes of soft pairs cancel, which truncation upsets. So a
+            # metal's ground state has its energy from the real ones.
+            is_soft = edge and self._is_cold and not self.scales.has_gap
+            energy = state.energy if is_soft else dynamics.energy_of(neutral)
+            self._charged = (cut, looser), neutral, dynamics.counted_from(energy)
         return self._charged[1:]
 
     def block(

@@ -57,7 +57,8 @@ class NaturalMap(GibbsMap):
             engine.kept = Kept(**stored)
         checkpoint.keep(_STAGE, lambda: engine.kept.values())
         rho = engine.density_matrix(self._cut)
-        return rho, self._thermal_error + engine.model.star_error + 3 * engine.cooling_change
+        error = self._thermal_error + engine.model.star_error + 3 * engine.cooling_change
+        return rho, error + engine.kept.tail
 
     def spectrum(self) -> Spectrum:
         model = self._engine.model
