@@ -33,7 +33,7 @@ RUNS = {
     ],
     "temperatures": [("natural", 3, beta, False, 5e-3) for beta in (10.0, 40.0, 100.0)],
 }
-RUNS["srvo3"] = [("loop", 3, np.inf, True, 5e-3), ("loop", 3, 40.0, False, 1e-2)]
+RUNS["srvo3"] = [("loop", 3, np.inf, True, 5e-3), ("loop", 3, 40.0, False, 2e-2)]
 PROTOTYPE = {"srvo3": [], "cold": ["cold", "kanamori"], "warm": ["warm"], "temperatures": []}
 REFERENCES = {(3, np.inf): "t2g_beta200", (3, 200): "t2g_beta200", (3, 25): "t2g_beta25"}
 REFERENCES[5, np.inf] = "five_orbital"

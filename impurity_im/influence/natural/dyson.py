@@ -50,7 +50,8 @@ def by_dyson(
     z = probes_for(scales, accuracy, np.zeros(0, complex))
     found, error = _fitted(block, z, scales, rate, accuracy)
     sizes = abs(found.amplitudes[:, 0]).max(axis=(1, 2))
-    closer = probes_for(scales, accuracy, found.poles[sizes > 2 * accuracy])
+    least = (2 if scales.temperature else 0.6) * accuracy  # steps cost less at T = 0
+    closer = probes_for(scales, accuracy, found.poles[sizes > least])
     return (
         (found, error)
         if len(closer) <= len(z) + 1
