@@ -6,7 +6,7 @@ The memory is the process's peak so far, so the runs go from small to large.
 import numpy as np
 import qutip
 from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
-from tools import SMALL, panels, resident, row, save, timed
+from tools import SMALL, plot_costs, resident, row, timed
 
 import impurity_im as im
 from impurity_im import n
@@ -65,17 +65,14 @@ runs = {
         for d, k in [(2, 2), (2, 3), (3, 2), (3, 3)][: 1 if SMALL else 4]
     },
 }
-axes, found = panels(2), {}
+found = {}
 row("Solver", "Setting", "n↑", "⟨n↑n↓⟩", "Error", "Seconds", "MB")
 for name, settings in runs.items():
     for label, work in settings.items():
         seconds, values = timed(work)
         found[label] = float(abs(values - reference).max()), seconds, resident()
         row(name, label, *(f"{x:.6f}" for x in values), *found[label])
-    errors, *costs = np.array([found[label] for label in settings]).T
-    for panel, cost, unit in zip(axes, costs, ("seconds", "MB"), strict=True):
-        panel.loglog(cost, errors, "o", label=name)
-        panel.set(xlabel=unit, ylabel="error in n↑ and ⟨n↑n↓⟩")
-save("benchmark_heom")
+points = {name: [found[x] for x in settings] for name, settings in runs.items()}
+plot_costs("benchmark_heom", points, "error in n↑ and ⟨n↑n↓⟩")
 error, seconds, _ = np.divide(found[label], found["tol 0.0001"])
 print(f"At tol = 1e-4: {seconds:.0f} times faster and {error:.0f} times closer than {label}.")

@@ -111,7 +111,7 @@ def measured(*arguments):
 
 
 def main(groups):
-    from tools import panels, row, save
+    from tools import plot_costs, row
 
     points = {}
     row("Solver", "Orbitals", "β", "Terms", "Asked", "`error`", "Miss in G(iω_n)", "Seconds", "MB")
@@ -127,11 +127,8 @@ def main(groups):
             if case == "cold":
                 measured(DATA / "sketch/natural.py", case)  # compiles
             row("prototype", 3, case, *[""] * 4, *measured(DATA / "sketch/natural.py", case)[1:])
-    for k, (axes, unit) in enumerate(zip(panels(2), ("seconds", "MB"), strict=True), start=1):
-        for label, found in points.items():
-            axes.loglog(*np.array(found).T[[k, 0]], "o-", label=label if k == 2 else None)
-        axes.set(xlabel=unit, ylabel="largest miss in G(iω_n)")
-    save("benchmark_materials")
+    if points:
+        plot_costs("benchmark_materials", points, "largest miss in G(iω_n)")
 
 
 if __name__ == "__main__":

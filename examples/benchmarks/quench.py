@@ -5,7 +5,7 @@ builders to exact answers.
 """
 
 import numpy as np
-from tools import SMALL, allocated, panels, row, save, timed
+from tools import SMALL, allocated, plot_costs, row, timed
 
 import impurity_im as im
 
@@ -24,23 +24,18 @@ builders = {
     "iTEBD": {f"δt {dt}, svd_tol {x:g}": im.ITEBDBuilder(dt, x) for dt, x in steps},
 }
 reference = quench(im.BalancedBuilder(1e-5 if SMALL else 3e-9)).density_matrix
-by_time, by_memory = panels(2)
-fastest = {}
+points, fastest = {}, {}
 row("Builder", "Setting", "Amplitudes", "Error", "Seconds", "MB")
 for name, settings in builders.items():
-    found = []
+    found = points[name] = []
     for label, builder in settings.items():
         seconds, result = timed(lambda builder=builder: quench(builder))
         error = float(abs(result.density_matrix - reference).max())
         found.append((error, seconds, allocated(lambda builder=builder: quench(builder))))
         row(name, label, result.settings["amplitudes"], *found[-1])
-    errors, seconds, megabytes = np.array(found).T
-    by_time.loglog(seconds, errors, "o", label=name)
-    by_memory.loglog(megabytes, errors, "o", label=name)
+    errors, seconds, _ = np.array(found).T
     fastest[name] = seconds[errors <= 3e-3].min(initial=np.inf)
-by_time.set(xlabel="seconds", ylabel="largest error in ρ")
-by_memory.set(xlabel="MB", ylabel="largest error in ρ")
-save("benchmark_quench")
+plot_costs("benchmark_quench", points, "largest error in ρ")
 if np.isfinite(fastest["iTEBD"]):
     print(
         f"To 3e-3, the balanced builder is {fastest['iTEBD'] / fastest['balanced']:.0f} times "

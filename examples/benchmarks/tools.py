@@ -1,4 +1,4 @@
-"""Timing and memory for the benchmarks."""
+"""Timing, memory and their plot, for the benchmarks."""
 
 import resource
 import sys
@@ -6,10 +6,12 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
+
 sys.path.append(str(Path(__file__).resolve().parent.parent))
 from common import SMALL, panels, save
 
-__all__ = ["SMALL", "allocated", "panels", "resident", "row", "save", "timed"]
+__all__ = ["SMALL", "allocated", "plot_costs", "resident", "row", "timed"]
 
 
 def timed(work, repeats=3, patience=5.0):
@@ -45,3 +47,13 @@ def row(*cells):
         "| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in cells) + " |",
         flush=True,
     )
+
+
+def plot_costs(name, points, ylabel):
+    """Error against time and memory. `points` holds rows of (error, seconds, MB) for each label."""
+    for k, (axes, unit) in enumerate(zip(panels(2), ("seconds", "MB"), strict=True), start=1):
+        for label, found in points.items():
+            axes.loglog(*np.array(found).T[[k, 0]], "o", label=label if k == 2 else None)
+        low, high = np.log10(axes.get_xlim())  # whole decades, or the ticks' labels collide
+        axes.set(xlabel=unit, ylabel=ylabel, xlim=10 ** np.array([np.floor(low), np.ceil(high)]))
+    save(name)
