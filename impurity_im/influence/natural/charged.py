@@ -121,7 +121,9 @@ class Side:
                 dynamics.shop, states, dynamics.generator, responses, 0.0, dynamics.threshold
             )
             states = chosen.states + own
+            order = dealt(len(states))
             importance = np.r_[chosen.importance, np.zeros(len(states) - len(chosen.states))]
+            states, importance = states[order], importance[order]
             importance[states.places(own.keys)] += inherited
         return self._recurrence(states, importance, self.readers, 0), states.rows
 
