@@ -21,6 +21,10 @@ class Unstable(ConvergenceError):
     """One truncation grows or stalls, where another may not."""
 
 
+class OutOfReach(Exception):
+    """Ends the refinement, which would cost too much. The text says so to the user."""
+
+
 class OutOfTime(Exception):
     """Ends the run in hand, so that the solver gives the best one before it."""
 

@@ -32,7 +32,7 @@ from .result import Loop, storable
 from .series import SHARED_OPTIONS
 from .site import Site
 from .start import checked_order, checked_start, first_point
-from .state import State, following, is_trial, resumed, solver_tol
+from .state import State, following, is_trial, resumed, solver_tol, within_reach
 
 
 def run(
@@ -133,7 +133,8 @@ def run(
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     if (greens.error or 0) > tol:
         message = (
-            f"The last impurity solve has an error of {greens.error:.1e}, above tol = {tol:g}."
+            f"The last impurity solve has an error of {greens.error:.1e}, above tol = {tol:g}. "
+            "Ask for a larger tol, or give each solve more time with max_time."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     if lattice_error > 3 * tol:
@@ -152,25 +153,25 @@ def _iterate(
     checkpoint: PathLike | None,
     team: Team,
 ) -> tuple[Point, GreensFunction, list[float]]:
-    learnt, began = problem.series, time.monotonic()
+    learnt, began, aim = problem.series, time.monotonic(), tol
     while True:
         is_last = len(state.changes) + 1 >= max_iterations
-        accuracy, point = tol if is_last else solver_tol(state.changes, tol), state.current
-        learnt.cut_ratio, learnt.horizon = state.cut_ratio, state.horizon
-        trial = not is_last and is_trial(state.changes, tol)
+        accuracy, point = aim if is_last else solver_tol(state.changes, aim), state.current
+        learnt.cut_ratio, learnt.horizon, learnt.goal = state.cut_ratio, state.horizon, aim
+        trial = not is_last and is_trial(state.changes, aim)
         with muted(), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the loop's own error tells it
             greens = problem.solve(point, accuracy, trial)
         state = team.on_first(lambda: following(problem, state, greens, accuracy, mixing))  # noqa: B023
-        changes = state.changes
-        is_final = (accuracy == tol and not trial) or (greens.error or 1) <= tol
+        changes, aim = state.changes, within_reach(greens, accuracy, aim)
+        is_final = (accuracy == aim and not trial) or (greens.error or 1) <= aim
         if show is not None:
             show(
                 f"DMFT iteration {len(changes)}: Δ changes by {changes[-1]:.1e}, tol {tol:g}, "
                 f"mu {point.mu:.5f}, filling {greens.steady_state.occupations.sum():.5f}, "
                 f"{time.monotonic() - began:.0f} s"
             )
-        if is_last or (changes[-1] <= tol and is_final):
+        if is_last or (changes[-1] <= aim and is_final):
             return point, greens, changes
         if checkpoint is not None:
             team.on_first(lambda: save_or_warn(state, checkpoint))  # noqa: B023

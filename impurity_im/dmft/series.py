@@ -23,6 +23,7 @@ class Series:
     horizon: float = 0.0
     natural: Any = None
     winner: str | None = None
+    goal: float | None = None
 
     def greens_function(
         self,
@@ -42,6 +43,7 @@ class Series:
             is_series=True,
             is_trial=is_trial,
             winner=self.winner,
+            goal=self.goal,
         )
         given: Any = baths
         if all(len(key) == 1 for key in baths):
@@ -53,7 +55,7 @@ class Series:
             spare = math.sqrt(10) if greens.error < tol / 4 else 1
             self.cut_ratio = 10 * spare * learnt.last_cut / tol
         if learnt.natural is not self.natural and greens.error:
-            learnt.natural.error = greens.error
+            learnt.natural.conclude(greens.error, greens.settings.get("cut", 0.0), tol)
         self.horizon, self.natural = 0.8 * learnt.horizon, learnt.natural
         self.winner = learnt.winner
         return greens

@@ -9,6 +9,7 @@ from ..core import checks
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.storage import PathLike, Savable, load, same_description
+from ..influence.natural import reach
 from ..measure.greens import GreensFunction
 from ..numerics.sampling import bends
 from .iteration import Iteration, Point, anderson_weights
@@ -56,6 +57,13 @@ def solver_tol(changes: list[float], tol: float) -> float:
 def is_trial(changes: list[float], tol: float) -> bool:
     """Only the last solve needs an error. A few others get one, to keep the cuts in step."""
     return len(changes) % _TRIALS > 0 and _expected(changes) > tol
+
+
+def within_reach(greens: GreensFunction, accuracy: float, tol: float) -> float:
+    """Once a large solve has missed its `accuracy`, the loop cannot do better than its error."""
+    error = greens.error or 0.0
+    is_large = greens.builder == "natural" and greens.settings.get("amplitudes", 0) >= reach.LARGE
+    return max(tol, error) if is_large and accuracy < error < 3 * _LOOSEST else tol
 
 
 def following(

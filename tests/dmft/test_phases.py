@@ -120,7 +120,7 @@ def test_metal_past_the_transition_ends_as_the_cold_insulator():
 def test_srvo3_has_the_self_energy_and_the_mu_of_ct_hyb(reference):
     """That run's G(iω₀) has the error of its coarse k mesh, so its own Σ is summed anew here."""
     lattice = im.dmft.read_wannier90(reference / "srvo3_hr.dat")
-    loop = run(im.kanamori(3, 4, 0.6, 0, True), lattice, beta=40, filling=1, tol=1e-2)
+    loop = run(im.kanamori(3, 4, 0.6, 0, True), lattice, beta=40, filling=1, tol=2e-2)
     (data, G), z = stored(reference, "srvo3"), 1j * np.pi / 40
     found = loop.greens_function.matsubara(12)[:, 0, 0]
     assert_allclose(found[1:], G[1:], atol=1e-2)

@@ -8,7 +8,7 @@ import numpy as np
 from ...channels.operators import Operator
 from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
-from ..maps import GibbsMap, Maps, Spectrum, Truncation
+from ..maps import GibbsMap, Maps, Spectrum, Truncation, Verdict
 from ..problem import Problem, Task
 from ..scales import weakest_rate
 from .density import occupations
@@ -16,6 +16,7 @@ from .dyson import HORIZON, lasting_until
 from .engine import Engine, Kept
 from .insulator import Ensemble, ensemble_of
 from .model import Guess, Model
+from .reach import require_reach
 from .search import Plan, atomic_guess, search_cold, search_warm
 from .workshop import Workshop
 
@@ -78,18 +79,25 @@ class NaturalMap(GibbsMap):
 class Start:
     """What a solve leaves for the next one on a like model.
 
-    `kept` has the states of its last cuts. `error` is that of the last, once it is known.
+    `kept` has the states of its last cuts. `error` is that of the last, once it is known. Where a
+    solve has fallen short of its `tol`, the next ones start no finer than its cut, the `finest`.
     """
 
     layout: tuple[object, ...]
     guess: Guess | None
     kept: list[Kept] = attrs.field(factory=list)
     error: float | None = None
+    finest: float = 0.0
 
     def cut_for(self, tol: float) -> float:
         """The cut that should meet `tol`, since the error goes about as its root."""
         ratio = 0.8 * tol / (self.error or tol)
-        return min(self.kept[-1].cut * float(np.clip(ratio**2, 1e-2, 1e2)), _FIRST_CUT / 10)
+        cut = self.kept[-1].cut * float(np.clip(ratio**2, 1e-2, 1e2))
+        return min(max(cut, self.finest), _FIRST_CUT / 10)
+
+    def conclude(self, error: float, cut: float, tol: float) -> None:
+        """Take note of how the solve has ended."""
+        self.error, self.finest = error, cut if error > tol else 0.0
 
 
 def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
@@ -102,7 +110,7 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
     earlier = problem.experience.natural
     start = Start(layout, engine.guess if isinstance(engine, Engine) else None)
     if earlier and earlier.layout == layout and earlier.kept and not fixed_cut:
-        cut, expected = earlier.cut_for(tol), tol
+        cut, expected, start.finest = earlier.cut_for(tol), tol, earlier.finest
         start.error = earlier.error and earlier.error * math.sqrt(cut / earlier.kept[-1].cut)
         if not problem.experience.is_trial:  # it takes three runs to know the error
             is_small = max(map(len, earlier.kept[-1].charged.values()), default=0) < _SMALL
@@ -111,8 +119,9 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
         engine.kept = Kept(**nearest.values() | {"cut": max(nearest.cut, cut * 1.001)})
     else:
         problem.experience.is_trial = False
-    failures, change = 0, 0.0
-    while cut >= _FINEST_CUT and failures < 3:
+    verdicts: list[Verdict] = []
+    change = 0.0
+    while cut >= _FINEST_CUT and sum(x.failed for x in verdicts) < 3:
         truncation = Truncation(None) if fixed_cut else _truncation(engine, cut)
         linear_map = NaturalMap(problem, engine, cut, truncation, expected, thermal_error)
         start.kept = [*start.kept[-2:], engine.kept]
@@ -120,12 +129,14 @@ def climb(problem: Problem, model: Model, fixed_cut: float | None) -> Maps:
         verdict = yield linear_map
         if fixed_cut:
             return
-        failures += verdict.failed
+        verdicts.append(verdict)
         start.kept[-1] = Kept(**engine.kept.values())
         # A run that came from a checkpoint has left no state.
         if isinstance(engine, Engine) and engine.kept.cut == cut and engine.amplitudes:
             fillings = occupations(engine.state(cut), model.flavours)[model.distinct]
             start.guess = attrs.evolve(engine.guess, fillings=fillings)
+        if problem.deadline.seconds is None:
+            require_reach(verdicts, problem.experience.goal or tol, problem.team.size)
         expected = max(tol, min(verdict.truncation / 4, expected / 1.5))
         cut /= 10 if verdict.amplitudes < _SMALL else math.sqrt(10)
         # Truncation splits a degenerate state too, but by another amount at each cut.

@@ -32,7 +32,11 @@ class Fraction:
         """The poles and their residues, if the Hamiltonian is Hermitian."""
         if not len(self.diagonal):
             return np.zeros(0), self.readings
-        poles, vectors = la.eigh_tridiagonal(self.diagonal.real, self.beside.real)
+        bands = self.diagonal.real, self.beside.real
+        try:
+            poles, vectors = la.eigh_tridiagonal(*bands)
+        except la.LinAlgError:  # older SciPy's driver can fail on Lanczos's repeated poles
+            poles, vectors = la.eigh_tridiagonal(*bands, lapack_driver="stev")
         return poles, vectors[0, :, None] * (vectors.T @ self.readings)
 
 
