@@ -60,10 +60,10 @@ def is_trial(changes: list[float], tol: float) -> bool:
 
 
 def within_reach(greens: GreensFunction, accuracy: float, tol: float) -> float:
-    """Once a large solve has missed its `accuracy`, the loop cannot do better than its error."""
+    """Once a large solve has clearly missed its `accuracy`, the loop cannot do better than its error."""
     error = greens.error or 0.0
     is_large = greens.builder == "natural" and greens.settings.get("amplitudes", 0) >= reach.LARGE
-    return max(tol, error) if is_large and accuracy < error < 3 * _LOOSEST else tol
+    return max(tol, error) if is_large and 1.5 * accuracy < error < 3 * _LOOSEST else tol
 
 
 def following(

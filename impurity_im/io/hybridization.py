@@ -92,7 +92,7 @@ def _from_table(table: Table, convention: str | None, column: int | None) -> tup
         )
     if paired and values.shape[1] % 2:
         raise InputError(
-            f'{table.where(0)}: "re-im" needs a pair for each flavour, but there are '
+            f"{table.where(0)}: Re Δ and Im Δ come in pairs, but there are "
             f"{values.shape[1]} columns after ω."
         )
     if convention == "matrix":
