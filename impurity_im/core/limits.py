@@ -21,6 +21,8 @@ PHASE = 1e7  # radians: the last time, or the bath's own, times the fastest freq
 DRIVE_PHASE = 1e6  # the same for the frequency of a drive
 MPS_STEPS = 1000
 MEMORY_STEPS = 1_000_000
+LARGE_RUN = 200_000  # amplitudes, from which on a run takes long and its trend can be trusted
+REACH = 10_000_000  # amplitudes for each rank that a Gibbs state's refinement may aim at
 
 
 def require(value: float, limit: float, what: str, remedy: str = "") -> None:

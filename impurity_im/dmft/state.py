@@ -5,11 +5,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.storage import PathLike, Savable, load, same_description
-from ..influence.natural import reach
 from ..measure.greens import GreensFunction
 from ..numerics.sampling import bends
 from .iteration import Iteration, Point, anderson_weights
@@ -62,7 +61,7 @@ def is_trial(changes: list[float], tol: float) -> bool:
 def within_reach(greens: GreensFunction, accuracy: float, tol: float) -> float:
     """Once a large solve has clearly missed its `accuracy`, the loop cannot do better than its error."""
     error = greens.error or 0.0
-    is_large = greens.builder == "natural" and greens.settings.get("amplitudes", 0) >= reach.LARGE
+    is_large = greens.is_gibbs and greens.settings.get("amplitudes", 0) >= limits.LARGE_RUN
     return max(tol, error) if is_large and 1.5 * accuracy < error < 3 * _LOOSEST else tol
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import impurity_im as im
 from impurity_im import n
+from impurity_im.core import limits
 from impurity_im.core.errors import OutOfReach
 from impurity_im.influence.maps import Verdict
 from impurity_im.influence.natural import reach
@@ -16,8 +17,8 @@ from impurity_im.influence.natural.ladder import Start
 
 @pytest.fixture
 def short_reach(monkeypatch):
-    monkeypatch.setattr(reach, "LARGE", 1000)
-    monkeypatch.setattr(reach, "MOST", 2000)
+    monkeypatch.setattr(limits, "LARGE_RUN", 1000)
+    monkeypatch.setattr(limits, "REACH", 2000)
 
 
 @pytest.mark.parametrize(

@@ -3,17 +3,15 @@
 import math
 from collections.abc import Sequence
 
+from ...core import limits
 from ...core.errors import OutOfReach
 from ..maps import Verdict
-
-LARGE = 200_000  # amplitudes, from which on a run takes long and its trend can be trusted
-MOST = 10_000_000  # amplitudes for each rank: about 12 GB, and an hour
 
 
 def require_reach(verdicts: Sequence[Verdict], tol: float, ranks: int) -> None:
     """The forecast is hopeful: the best error, falling at least as the inverse root of the size."""
     runs = [x for x in verdicts[-4:] if 0 < x.truncation < math.inf and x.amplitudes]
-    if len(runs) < 2 or (size := runs[-1].amplitudes) < LARGE:
+    if len(runs) < 2 or (size := runs[-1].amplitudes) < limits.LARGE_RUN:
         return
     error = min(x.truncation for x in runs)
     powers = [
@@ -22,7 +20,7 @@ def require_reach(verdicts: Sequence[Verdict], tol: float, ranks: int) -> None:
         if x.amplitudes < size / 3
     ]
     needed = size * (error / tol) ** (1 / max([0.5, *powers]))
-    if needed > MOST * ranks:
+    if needed > limits.REACH * ranks:
         raise OutOfReach(
             f"that would take about {needed:.0e} states, where this took {size:,}. "
             "Ask for a larger tol, or set max_time to go on for that long"
