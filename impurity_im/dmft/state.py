@@ -59,7 +59,7 @@ def is_trial(changes: list[float], tol: float) -> bool:
 
 
 def within_reach(greens: GreensFunction, accuracy: float, tol: float) -> float:
-    """Once a large solve has clearly missed its `accuracy`, the loop cannot do better than its error."""
+    """Once a large solve has clearly missed its `accuracy`, the loop aims at that error."""
     error = greens.error or 0.0
     is_large = greens.is_gibbs and greens.settings.get("amplitudes", 0) >= limits.LARGE_RUN
     return max(tol, error) if is_large and 1.5 * accuracy < error < 3 * _LOOSEST else tol
