@@ -29,14 +29,14 @@ class LeadDrive:
     is_mirrored: bool = False
 
     def __call__(self, time: float) -> tuple[float, complex]:
-        V = _value(self.voltage, time, 0.0, "voltage")
-        a = _value(self.amplitude, time, 1.0, "amplitude")
+        V = signal_value(self.voltage, time, 0.0, "voltage")
+        a = signal_value(self.amplitude, time, 1.0, "amplitude")
         if V.imag:
             raise InputError(f"voltage is {V} at t = {time:g}, but it must be real.")
         return (-V.real, a.conjugate()) if self.is_mirrored else (V.real, a)
 
 
-def _value(signal: Signal, time: float, default: float, name: str) -> complex:
+def signal_value(signal: Signal, time: float, default: float, name: str) -> complex:
     given: Any = default if signal is None else signal(time) if callable(signal) else signal
     if np.shape(given) or np.asarray(given).dtype.kind not in "biufc":
         raise InputError(

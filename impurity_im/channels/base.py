@@ -24,6 +24,7 @@ from .operators import (
     Operator,
     as_operator,
     charges_of,
+    has_pairing,
     is_hermitian,
     parities_of,
     size_of,
@@ -79,7 +80,7 @@ class Lindbladian:
         """What keeps it out of equilibrium with baths at `mu`, if anything does."""
         if not self.is_closed:
             return "the channel has jumps"
-        if mu and any(map(sum, charges_of(self.hamiltonian, self.flavours))):
+        if mu and has_pairing(self.hamiltonian):
             return f"the channel's pairing terms drive a current at mu = {mu:g}"
         return None
 

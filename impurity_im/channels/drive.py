@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 from ..core import limits
 from ..core.checks import Array
 from ..core.errors import InputError
+from ..core.tuning import TINY
 from .base import ImpurityChannel, Lindbladian, lindbladian_at
 from .operators import Operator, OperatorString, terms_of
 from .superspace import Superspace
@@ -75,7 +76,7 @@ class Drive:
         end, size = self._scan[-1], abs((table := self._table(self._scan)) - table[0]).max()
         longest = np.diff(np.unique(np.r_[0, times])).max()
         step = max(end / limits.DRIVE_PHASE, longest / _MAX_PIECES)
-        starts = (end - 2 * step) * (np.arange(1, 101) * 0.6180339887 % 1)  # off any sudden step
+        starts = (end - 2 * step) * (np.arange(1, 101) * _GOLDEN % 1)  # off any sudden step
         probes = (starts[:, None] + step * np.array([0, 0.764, 2])).ravel()
         first, middle, last = self._table(probes).reshape(len(starts), 3, -1).swapaxes(0, 1)
         bend = abs(middle - 0.618 * first - 0.382 * last).max(axis=1)
@@ -108,6 +109,37 @@ class Drive:
         for k, row in enumerate(rows):
             table[k, list(row)] = list(row.values())
         return table
+
+    def coefficients(self, time: float) -> Array:
+        """At one time. Nothing is kept of it, so a long run takes no more memory."""
+        row, found = self._evaluate(time), np.zeros(self._known, complex)
+        for column, value in row.items():
+            if column < self._known:
+                found[column] = value
+            elif value:
+                raise self._short_pulse(time)
+        return found
+
+    def _short_pulse(self, time: float) -> InputError:
+        return InputError(
+            f"The channel has a pulse near t = {time:g} that is shorter than "
+            f"{self._scan[1]:.3g}. Ask for more times, which makes the scan finer."
+        )
+
+    @functools.cached_property
+    def stops(self) -> Array:
+        """The end, and times that an adaptive step must not pass if it is to see each pulse."""
+        bends = abs(np.diff(self._scanned, 2, axis=0)).max(axis=1)
+        swing = abs(self._scanned - self._scanned[0]).max()
+        # A feature that is m points wide bends by about 1 / m² of its height.
+        passed = np.floor(np.cumsum(np.sqrt(bends / (swing + TINY))))
+        return np.r_[self._scan[1:-1][np.diff(passed, prepend=0) > 0], self.end]
+
+    def hamiltonians(self, flavours: int) -> list[Operator]:
+        """The word of the Hamiltonian that each coefficient multiplies, or 0."""
+        keys = list(self._column)[: self._known]
+        words = (() if isinstance(x, int) or len(x) > 1 else x for x in keys)
+        return [Operator(dict.fromkeys(x, 1 + 0j), flavours) for x in words]
 
     def terms(self, space: Superspace) -> list[sp.csr_array]:
         def operator(string: OperatorString) -> Operator:
@@ -189,10 +221,7 @@ class Drive:
         # The ends are sampled from just inside, so that a step on an end belongs to one side.
         table = self._table(low + (high - low) * (1 + _NODES * (1 - 1e-9)) / 2)
         if table[:, self._known :].any():
-            raise InputError(
-                f"The channel has a pulse near t = {low:g} that is shorter than "
-                f"{self._scan[1]:.3g}. Ask for more times, which makes the scan finer."
-            )
+            raise self._short_pulse(low)
         series = _TO_LEGENDRE @ (table - table[2])[:, : self._known]
         series[0] += table[2, : self._known]
         margin = 1e-9 * (high - low)

@@ -252,6 +252,11 @@ def charges_of(operator: Operator, flavours: int) -> list[tuple[int, ...]]:
     ]
 
 
+def has_pairing(hamiltonian: Operator) -> bool:
+    """Whether a term changes the number of particles."""
+    return any(2 * sum(kind for kind, _ in string) != len(string) for string in hamiltonian._terms)
+
+
 def relabelled(operator: Operator, permutation: Sequence[int]) -> Operator:
     terms = (
         (tuple((kind, permutation[a]) for kind, a in string), value)

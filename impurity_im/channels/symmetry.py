@@ -38,6 +38,10 @@ def equivalences(lindbladian: Lindbladian, baths: Sequence[int]) -> list[Permuta
     return found
 
 
+def changes_number(moments: Sequence[Lindbladian], flavours: int) -> bool:
+    return any(sum(q) for moment in moments for q in moment.transfers(flavours))
+
+
 def has_equal_spins(lindbladian: Lindbladian) -> bool:
     flavours = lindbladian.flavours
     return flavours % 2 == 0 and keeps(lindbladian, tuple(a ^ 1 for a in range(flavours)))

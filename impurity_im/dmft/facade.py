@@ -8,7 +8,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..baths.base import Bath
+from ..baths.base import Bath, fermi
+from ..baths.matrices import dagger
 from ..baths.models import LorentzianBath, TabulatedBath
 from ..channels.base import LindbladChannel, Lindbladian
 from ..channels.operators import Operator, c, c_dag, size_of
@@ -18,6 +19,7 @@ from ..core.errors import InputError
 from ..io.triqs_objects import converted, is_operator
 from ..measure.correlations import RETARDED
 from ..measure.greens import GreensFunction, own_mesh
+from ..measure.keldysh import density_of
 from ..measure.results import Result
 from ..plots.report import Report
 from ..runtime import memory
@@ -56,7 +58,8 @@ class DMFTResult(Result):
 
     G⁻¹ = ω − levels − Δ − Σ. `G_iw` and `Sigma_iw` start at ω₀, and are None where the model has
     no Matsubara frequencies. `density[block][i, j]` is ⟨c†_j c_i⟩. `G_w` and `Sigma_w` are at
-    `omega` + i `eta`.
+    `omega` + i `eta`. So are `G_lesser` and `Sigma_lesser`, with G^< = G (Δ^< + Σ^<) G†. They are
+    None for a state that is not thermal if `eta` is above 0, and in files of version 0.1.0.
     """
 
     stored_as = "dmft-result"
@@ -68,6 +71,8 @@ class DMFTResult(Result):
     density: Blocks
     greens_function: GreensFunction
     eta: float = 0.0
+    G_lesser: Blocks | None = None
+    Sigma_lesser: Blocks | None = None
 
     @property
     def continuation_error(self) -> float:
@@ -140,6 +145,7 @@ class DMFTSolver(Options):
         Delta_iw: Mapping[str, ArrayLike] | None = None,
         Delta_tau: Mapping[str, ArrayLike] | None = None,
         G0_iw: Mapping[str, ArrayLike] | None = None,
+        Delta_lesser: Mapping[str, ArrayLike] | None = None,
     ) -> DMFTResult:
         """G and Σ for one hybridisation, in one of four forms. Each may be TRIQS's BlockGf.
 
@@ -153,6 +159,8 @@ class DMFTSolver(Options):
             Delta_iw: Δ at ω_n, from n = 0 on.
             Delta_tau: Δ at evenly spaced τ, from 0 to β.
             G0_iw: The Weiss field 1 / (iω_n − levels − Δ), from n = 0 on. It needs no `levels`.
+            Delta_lesser: Δ^<(ω) = 2πi J f beside `Delta_w`, and of its shapes. It replaces the
+                Fermi function, and f may be a matrix.
         """
         index, eta = flavours_of_blocks(self.gf_struct), checks.non_negative(eta, "eta")
         require_room(sum(map(len, index.values())), self.max_memory or memory.current_limit())
@@ -169,7 +177,8 @@ class DMFTSolver(Options):
         hamiltonian = self._interaction(h_int, index)
         if eta and source.name != "Delta_w" and source.omega is None:
             raise InputError(f"eta = {eta}, but there is no Delta_w or omega that it could be for.")
-        given = source.hybridization(occupation, eta, self.tol, communicator_of(self.comm))
+        ranks = communicator_of(self.comm)
+        given = source.hybridization(occupation, eta, self.tol, ranks, Delta_lesser)
         scale = 0.0 if given.delta is None else float(abs(given.delta.imag).max())
         h = level_matrix(dict.fromkeys(index, 0) if levels is None else levels, index, scale)
         for (a, b), value in np.ndenumerate(h + given.shift):
@@ -234,6 +243,7 @@ class DMFTSolver(Options):
         def split(values: Array) -> Blocks:
             return {block: values[..., own, :][..., own] for block, own in index.items()}
 
+        lesser = self._lesser(greens, given, omega, eta, G_w, sigma)
         thermal = greens.has_matsubara
         z = 1j * (greens.matsubara_frequencies(self.n_iw) if thermal else np.zeros(0))
         expect, every = greens.steady_state.expect, range(flavours)
@@ -247,17 +257,38 @@ class DMFTSolver(Options):
             density=split(np.real_if_close(density, tol=_ROUNDINGS)),
             greens_function=greens,
             eta=eta,
+            G_lesser=lesser and split(lesser[0]),
+            Sigma_lesser=lesser and split(lesser[1]),
             error=greens.error,
             model=greens.model,
             settings=greens.settings,
         )
+
+    def _lesser(
+        self,
+        greens: GreensFunction,
+        given: Hybridization,
+        omega: Array,
+        eta: float,
+        G: Array,
+        sigma: Array,
+    ) -> tuple[Array, Array] | None:
+        """G^< and Σ^<, for the retarded functions on the mesh."""
+        f = fermi(omega, self.beta, 0.0)[:, None, None]
+        if greens.beta >= 0 and greens.disturbance is None:
+            return -f * (G - dagger(G)), -f * (sigma - dagger(sigma))
+        if eta:
+            return None
+        filled = f * density_of(given.at(omega + 0j)) if given.filled is None else given.filled
+        own = greens.self_energy_lesser(omega)
+        return G @ (2j * np.pi * filled + own) @ dagger(G), own
 
     def _thermalised(
         self, baths: Mapping[tuple[int, ...], Bath], moment: Lindbladian, flavours: int
     ) -> Mapping[tuple[int, ...], Bath]:
         """A flavour with Δ = 0 gets a thermal bath too weak to shift anything by `tol`."""
         bare = set(range(flavours)).difference(*baths)
-        tables = [x for x in baths.values() if isinstance(x, TabulatedBath)]
+        tables = [y for x in baths.values() for y in x.leads if isinstance(y, TabulatedBath)]
         if not bare or not moment.is_closed or not tables:
             return baths
         peak = max(np.pi * abs(bath.density).max() for bath in tables)

@@ -8,9 +8,17 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..baths.base import Bath
+from ..baths.base import Bath, filling_of
 from ..baths.kernel import fit_kernel
-from ..baths.matrices import ROUNDING, as_matrices, dagger, from_real_parts, real_parts, strength
+from ..baths.matrices import (
+    NOISE,
+    ROUNDING,
+    as_matrices,
+    dagger,
+    from_real_parts,
+    real_parts,
+    strength,
+)
 from ..baths.models import DiscreteBath, TabulatedBath, discrete_levels
 from ..core import checks, limits
 from ..core.checks import Array
@@ -18,8 +26,10 @@ from ..core.errors import InputError
 from ..io.density import warn_if_cut_off
 from ..io.hybridization import physical_density, shared_density
 from ..io.triqs_objects import as_blocks, mesh_points
+from ..measure.keldysh import density_of, within
 from ..numerics.hilbert import hilbert
 from ..numerics.patterns import blocks_of
+from .occupied import occupied_bath
 from .parameters import OUTPUT
 
 _QUANTILES = np.linspace(0.02, 0.98, 49)  # of J's weight, at which Re Δ is checked
@@ -73,12 +83,13 @@ def flavours_of_blocks(gf_struct: Sequence[tuple[str, int]]) -> dict[str, list[i
 class Hybridization:
     """The baths, and Δ's constant part. A Δ that came on a real mesh is kept as it is solved.
 
-    `delta` has the shape (points, flavours, flavours).
+    `delta` has the shape (points, flavours, flavours). So has `filled`, which is J f if that is given.
     """
 
     delta: Array | None
     shift: Array
     baths: dict[tuple[int, ...], Bath]
+    filled: Array | None = None
 
     def at(self, z: Array) -> Array:
         """Δ on the mesh of the result."""
@@ -97,37 +108,76 @@ class Hybridization:
 
     @classmethod
     def of(
-        cls, Delta_w: Any, occupation: Any, index: dict[str, list[int]], omega: Array, beta: float
+        cls,
+        Delta_w: Any,
+        occupation: Any,
+        index: dict[str, list[int]],
+        omega: Array,
+        beta: float,
+        lesser: Mapping[str, Any] | None = None,
     ) -> "Hybridization":
+        is_thermal = occupation is None and lesser is None
         if not isinstance(occupation, Mapping):
             occupation = dict.fromkeys(index, occupation)
         Delta_w = by_block(Delta_w, index, "Delta_w")
         occupation = by_block(occupation, index, "occupation")
         flavours = sum(map(len, index.values()))
         delta = np.zeros((len(omega), flavours, flavours), complex)
-        found, known = cls(delta, 0 * delta[0], {}), dict[bytes, tuple[Array, Array]]()
+        filled, known = 0 * delta, dict[bytes, tuple[Array, Array]]()
+        found = cls(delta, 0 * delta[0], {}, None if is_thermal else filled)
         for block, own in index.items():
             name = f"Delta_w[{block!r}]"
             given = block_matrices(Delta_w[block], len(omega), len(own), name)
             where, sizes = functools.partial("{}, point {}".format, name), abs(given).max(axis=0)
+            if lesser is not None:
+                own_filled = checked_filled(lesser[block], given, omega, f"Delta_lesser[{block!r}]")
+                sizes = sizes + abs(own_filled).max(axis=0)
             for places in blocks_of(sizes > ROUNDING * sizes.max()):
                 group, part = tuple(own[k] for k in places), given[:, places[:, None], places]
                 if len(group) > 1:
                     density = shared_density(omega, part, where)
                 else:
                     density = physical_density(omega, part[:, 0, 0].imag, "im", where)
-                bath = None
+                bath, at = None, np.ix_(group, group)
                 if density.any():
                     if not places[0]:
                         warn_if_cut_off(omega, strength(density), where)
                     bath = TabulatedBath(omega, density, occupation[block], beta=beta)
-                    found.baths[group] = bath
+                    if lesser is None:
+                        found.baths[group] = bath
+                        taken = filling_of(bath, omega)[:, None, None] * as_matrices(density)
+                    else:
+                        taken = within(own_filled[:, places[:, None], places], as_matrices(density))
+                        found.baths[group] = occupied_bath(omega, as_matrices(density), taken)
+                    filled[:, at[0], at[1]] = taken
                 part = (part + dagger(part)) / 2 - 1j * np.pi * as_matrices(density)
                 if (key := part.tobytes()) not in known:
                     known[key] = _constant_part(part, omega, bath)
-                at = np.ix_(group, group)
                 found.shift[at], delta[:, at[0], at[1]] = known[key]
         return found
+
+
+def checked_filled(value: Any, delta: Array, omega: Array, name: str) -> Array:
+    """J f from a block's Δ^<, which is refused unless it lies between 0 and the J of `delta`."""
+    filled, density = (
+        block_matrices(value, *delta.shape[:2], name) / (2j * np.pi),
+        density_of(delta),
+    )
+    even, noise = (filled + dagger(filled)) / 2, NOISE * abs(density).max()
+    faults = {
+        "is not anti-Hermitian": abs(filled - even).max(axis=(1, 2)),
+        "has f below 0": -np.linalg.eigvalsh(even)[:, 0],
+        "has f above 1": -np.linalg.eigvalsh(density - even)[:, 0],
+    }
+    for fault, sizes in faults.items():
+        if sizes.max() > noise:
+            at = sizes.argmax()
+            raise InputError(
+                f"{name} {fault} at ω = {omega[at]:.6g}, where its trace is "
+                f"{2j * np.pi * np.trace(filled[at]):.4g} and that of J is "
+                f"{np.trace(density[at]).real:.4g}. It must be 2πi J f, with f between 0 and 1."
+            )
+    return np.asarray(even)
 
 
 def level_matrix(levels: Any, index: dict[str, list[int]], scale: float) -> Array:

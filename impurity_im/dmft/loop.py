@@ -57,7 +57,7 @@ def iterate(problem: Iteration, state: State, course: Course) -> LastIteration:
         is_last = len(state.changes) + 1 >= course.max_iterations
         plan = next_solve(state.changes, aim, flavours, is_last, is_slow, plan, amplitudes)
         point = state.current
-        with _quietly():
+        with quietly():
             if state.pins_filling:
                 point = problem.with_filling(point, plan.tol)
                 state = attrs.evolve(state, point=point.flat)
@@ -77,7 +77,7 @@ def iterate(problem: Iteration, state: State, course: Course) -> LastIteration:
         is_final = (plan.tol == aim and not plan.is_trial) or is_met
         _tell(problem, course, LastIteration(point, greens, state), time.monotonic() - summing)
         has_ended = state.changes[-1] <= aim and is_final
-        with _quietly():
+        with quietly():
             if has_ended and (alive := revived(problem, state, point)):
                 state, has_ended = alive, False
         if is_last or has_ended:
@@ -98,7 +98,7 @@ def _tell(problem: Iteration, course: Course, last: LastIteration, summing: floa
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """For a solve within the loop, whose own lines and `error` tell all."""
     with muted(), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         yield

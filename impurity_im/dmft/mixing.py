@@ -6,6 +6,7 @@ where Σ w_k = 1 and the weights make |Σ w_k r_k| least. docs/theory/dmft.md ha
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import attrs
 import numpy as np
@@ -20,6 +21,18 @@ from .entries import Entries
 from .mesh import TIMES, fourier_matrix, visibility
 from .parameters import MIXING
 from .point import Point
+
+
+class Norm(Protocol):
+    """The parts of a change of a flat point, with their weights for the mixing and for `tol`."""
+
+    @property
+    def emphasis(self) -> Array: ...
+
+    @property
+    def gauge(self) -> Array: ...
+
+    def __call__(self, change: Array) -> Array: ...
 
 
 @attrs.frozen(eq=False)
@@ -92,7 +105,7 @@ class Metric:
 class History:
     """The last flat `points` and their `residuals`, the latest last."""
 
-    metric: Metric
+    metric: Norm
     points: Sequence[Array]
     residuals: Sequence[Array]
 

@@ -18,7 +18,7 @@ from .idealisation import idealisation_error
 from .iteration import Iteration
 from .loop import LastIteration
 from .observables.energies import interaction_energy
-from .result import Loop, SolvedShell, storable
+from .result import Loop, SolvedShell, storable, stored_channel
 from .shells import CellModel
 
 
@@ -121,6 +121,7 @@ class Ending:
             spectral_density=interpolated(mesh, point.omega, density),
             changes=np.array(state.changes),
             lattice=storable(model.lattice),
+            channel=stored_channel(model.lattice, model.shells[0].moment),
             shortcuts=state.shortcuts,
             solved=(point.omega, density) if len(given) else None,
             interaction=interaction_energy(greens, model.shells[0].moment),

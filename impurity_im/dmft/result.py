@@ -8,10 +8,15 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..baths.base import fermi
+from ..baths.kernel import Kernel
+from ..channels.base import Lindbladian
+from ..channels.stored import StoredChannel
 from ..core import checks
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.storage import Record
+from ..lattices.bands import BetheLattice
 from ..lattices.base import Lattice
 from ..lattices.crystal import flavour_hoppings
 from ..lattices.tight_binding import TightBindingLattice
@@ -19,6 +24,7 @@ from ..measure.greens import GreensFunction, retarded_frequencies
 from ..measure.results import Result
 from ..measure.steady import SteadyState
 from ..numerics.hilbert import hilbert
+from ..numerics.sampling import interpolated
 from ..plots.report import Bands, Report, Surface
 from .observables.conductivity import conductivity
 from .observables.dressed import DressedLattice, DressedShell, sum_tolerance
@@ -29,6 +35,10 @@ from .observables.transport import Transport, transport_of
 from .observables.velocities import checked_direction
 from .parameters import OUTPUT
 from .shells import flavours_of
+
+
+def stored_channel(lattice: Lattice, moment: Lindbladian) -> StoredChannel | None:
+    return StoredChannel.of(moment) if isinstance(lattice, BetheLattice) else None
 
 
 def storable(lattice: Lattice) -> Lattice | None:
@@ -88,6 +98,8 @@ class Loop(Result):
     interaction: float | None = None
     shortcuts: dict[str, list[int]] = attrs.field(factory=dict)
     staggering: Array | None = None  # twice the Néel state's wavevector, on a lattice with hops
+    reservoirs: Kernel | None = None  # the leads of each flavour
+    channel: StoredChannel | None = None  # on the Bethe lattice, for a quench that starts here
     # Files of version 0.1.0 have it among the settings.
     _atomic_mu: float | None = attrs.Factory(lambda x: x.settings.get("atomic_mu"), takes_self=True)
     # The shells, where the first lacks what the loop holds itself. Version 0.1.0 has none.
@@ -118,7 +130,11 @@ class Loop(Result):
             greens, added = shell.greens_function, shell.added_levels
             if added is None:
                 added = greens.levels + self.mu * np.eye(len(greens.levels)) - self._own_levels
-            shells.append(DressedShell(flavours_of(shell.orbitals)[: len(added)], greens, added))
+            shells.append(
+                DressedShell(
+                    flavours_of(shell.orbitals)[: len(added)], greens, added, self.reservoirs
+                )
+            )
         tol = sum_tolerance(self.error)
         return DressedLattice(self.lattice, shells, self._staggering, self.mu, self._end, tol)
 
@@ -161,12 +177,27 @@ class Loop(Result):
         """For a site, with both spins, counted from the mean of each orbital's band."""
         return kinetic_energy(self.greens_function, self.hybridization, self._end)
 
+    def current(self, lead: int = 0) -> float:
+        """The particles that enter a site from the reservoir `lead` in unit time."""
+        count, state = 0 if self.reservoirs is None else self.reservoirs.leads, self.steady_state
+        if (lead := checks.whole(lead, "lead")) >= count:
+            raise InputError(f"lead = {lead}, but this loop has {count} reservoir(s), from 0 on.")
+        return float(sum(state.current(a, lead) for a in range(len(state.leads))))
+
     def hybridization(self, omega: ArrayLike) -> Array:
         """The Δ(ω) that was solved, on the real axis or above it."""
         z = checks.vector(omega, "omega")
         mesh, density = self.solved or (self.omega, self.spectral_density)
         delta = hilbert(mesh, density, z.real + 1j * np.maximum(z.imag, 1e-14 * np.ptp(mesh)))
         return delta if delta.ndim == 3 else delta[:, None] * np.eye(delta.shape[1])
+
+    def hybridization_lesser(self, omega: ArrayLike) -> Array:
+        """The Δ^<(ω) = 2πi J f that was solved. Like `hybridization`, it has no reservoirs."""
+        omega = checks.real_vector(omega, "omega")
+        mesh, density = self.solved or (self.omega, self.spectral_density)
+        density = interpolated(omega, mesh, density)
+        density = density if density.ndim > 2 else density[:, None] * np.eye(density.shape[1])
+        return 2j * np.pi * fermi(omega, self.greens_function.beta, 0.0)[:, None, None] * density
 
     @property
     def interaction_energy(self) -> float:

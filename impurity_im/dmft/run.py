@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..baths.base import Bath
 from ..channels.base import ImpurityChannel
 from ..core import checks
 from ..core.errors import AccuracyWarning, InputError
@@ -30,6 +31,9 @@ from .shells import Shell, checked_model
 from .shortcuts import SHORTCUTS
 from .start import checked_order, checked_start, first_point
 from .state import State, resumed
+from .steady.loop import steady_loop
+from .steady.model import checked_reservoirs, has_jumps, open_model
+from .steady.site import OpenSite
 from .structure import cell_of
 
 
@@ -47,6 +51,7 @@ def run(
     mixing: float = 1.0,
     max_iterations: int = 50,
     shortcuts: bool = True,
+    reservoirs: Bath | Sequence[Bath] | None = None,
     omega: ArrayLike | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | Callable[[str], None] = True,
@@ -73,6 +78,9 @@ def run(
         mixing: The share of the new Δ in Anderson's mixing.
         max_iterations: After these the loop ends, with a warning.
         shortcuts: With False, insulators are approached by plain iteration alone.
+        reservoirs: Leads that each flavour of each site has for itself, with their energies counted
+            as the loop's frequencies are. With them, or with jumps in the channel, the loop finds
+            the steady state, and `beta` only sets where it starts.
         omega: The mesh on which the result gives J. By default it is the loop's own.
         checkpoint: A file that is written after each iteration, and from which a run resumes.
         progress: Whether to print a line for each iteration, or a function that takes it.
@@ -86,7 +94,13 @@ def run(
         True
     """
     ranks, order = communicator_of(options.pop("comm", None)), checked_order(order, "order")
-    model = checked_model(lattice, channel, filling, order)
+    leads = checked_reservoirs(reservoirs)
+    is_open = bool(leads) or has_jumps(channel)
+    model = (
+        open_model(lattice, channel, filling, order, leads)
+        if is_open
+        else checked_model(lattice, channel, filling, order)
+    )
     staggering, start = staggering_of(lattice, order, wavevector), checked_start(start, model)
     mu, tol = checks.finite(mu, "mu"), checks.fraction(tol, "tol")
     beta, shared = checks.zero_to_inf(beta, "beta"), _checked_options(options)
@@ -99,6 +113,13 @@ def run(
     asked = {"channel": channel, "beta": beta, "mu": mu, "filling": filling, "omega": given}
     description = _described(asked, lattice, order, wavevector, start)
     fields: dict[str, Any] = {"order": order, "settings": {"mixing": course.mixing}}
+    if is_open:
+        if shared.axis != "real":
+            raise InputError('axis = "imaginary", but a steady state has no Matsubara functions.')
+        description |= {"reservoirs": describe(leads)}
+        site = OpenSite(model, leads, filling, tol, Series(options), ranks, shared.max_time)
+        with shown(False if progress is False or ranks.rank else None):
+            return steady_loop(site, start, beta, mu, course, given, description, **fields)
     fields["staggering"] = staggering if hasattr(lattice, "hoppings") else None
 
     def ending(

@@ -13,6 +13,7 @@ from ..channels.base import ImpurityChannel, lindbladian_at
 from ..influence.warm_start import SeriesStep, WarmStart
 from ..measure.greens import GreensFunction
 from ..runtime.parallel import Communicator
+from ..solver.leads import Ordered
 from ..solver.solver import Context, Solver, in_context
 from .parameters import STEPS
 from .precision import NextSolve
@@ -67,7 +68,7 @@ class Series:
 
     def _solver(self, problem: ImpurityProblem, context: Context, **options: Any) -> Solver:
         baths: Any = problem.baths
-        if all(len(key) == 1 for key in baths):
+        if not isinstance(baths, Ordered) and all(len(key) == 1 for key in baths):
             baths = [baths.get((a,)) for a in range(lindbladian_at(problem.channel, 0.0).flavours)]
         return in_context(Solver(problem.channel, baths, **{**self.options, **options}), context)
 

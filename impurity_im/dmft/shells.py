@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from ..channels.base import ImpurityChannel, Lindbladian, checked_channel, constant_moment
-from ..channels.operators import charges_of
+from ..channels.operators import has_pairing
 from ..channels.symmetry import has_equal_spins
 from ..core import checks, limits
 from ..core.checks import Array, by
@@ -163,12 +163,12 @@ def _closed_moment(channel: ImpurityChannel) -> Lindbladian:
     moment = constant_moment(channel)
     if not moment.is_closed:
         raise InputError(
-            "The channel has jumps, but this loop is for equilibrium. Use DMFTSolver in a loop "
-            "of your own."
+            "A shell's channel has jumps, but shells are for equilibrium. Give dmft.run the channel "
+            "itself, for all the orbitals."
         )
     if not moment.flavours:
         raise InputError("The channel has no flavours. A term such as 0 * im.n(1) declares one.")
-    if any(map(sum, charges_of(moment.hamiltonian, moment.flavours))):
+    if has_pairing(moment.hamiltonian):
         raise InputError("The channel has pairing terms, but this loop has no anomalous Δ.")
     return moment
 

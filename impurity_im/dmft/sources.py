@@ -48,7 +48,7 @@ class Source:
         for block, value in blocks.items():
             if is_function(value):
                 blocks[block] = found = sampled(value, where := f"{name}[{block!r}]")
-                if (found.kind == "real") != (name == "Delta_w"):
+                if (found.kind == "real") != (name in ("Delta_w", "Delta_lesser")):
                     raise InputError(
                         f"{where} is given in {_AXES[found.kind]}, which its name is not."
                     )
@@ -59,13 +59,22 @@ class Source:
         return cls(name, blocks, index, beta, omega)
 
     def hybridization(
-        self, occupation: Any, eta: float, tol: float, ranks: Communicator
+        self, occupation: Any, eta: float, tol: float, ranks: Communicator, lesser: Any = None
     ) -> Hybridization:
+        if occupation is not None and lesser is not None:
+            raise InputError("occupation and Delta_lesser are both given, but either one sets f.")
         if self.name == "Delta_w" and not eta:
             assert self.omega is not None
-            return Hybridization.of(self.blocks, occupation, self.index, self.omega, self.beta)
-        if occupation is not None:
-            raise InputError("occupation is given, but it needs a Delta_w on the real axis itself.")
+            if lesser is not None:
+                lesser = Source.of(
+                    {"Delta_lesser": lesser}, self.index, self.beta, self.omega
+                ).blocks
+            return Hybridization.of(
+                self.blocks, occupation, self.index, self.omega, self.beta, lesser
+            )
+        if occupation is not None or lesser is not None:
+            name = "occupation" if lesser is None else "Delta_lesser"
+            raise InputError(f"{name} is given, but it needs a Delta_w on the real axis itself.")
         with blas_threads(1):  # Rounding differs between machines, so one rank fits for all.
             found = ranks.on_first(
                 self._continued if self.name != "Delta_w" else lambda: self._sharpened(eta)

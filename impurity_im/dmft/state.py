@@ -92,7 +92,7 @@ def following(
     changes_phase = bool((image.has_gap != point.has_gap)[: entries.flavours].any())
     history = History(metric, points, [*residuals, image.on(omega).flat - here])
     history = history.recent(1 if changes_phase else MIXING.history)
-    target = _causal_mixture(history, 1.0 if changes_phase else mixing, state.counted)
+    target = _causal_mixture(history, metric, 1.0 if changes_phase else mixing, state.counted)
     change = max(
         *(metric.size(x.on(omega).flat - here) for x in (found.plain, image, target)),
         history.slow_distance(),
@@ -120,12 +120,11 @@ def following(
     )
 
 
-def _causal_mixture(history: History, mixing: float, counted: int) -> Point:
+def _causal_mixture(history: History, metric: Metric, mixing: float, counted: int) -> Point:
     """Sharp peaks that have moved mix to a J with negative parts, and clipping those adds weight.
 
     If that would count beside the residual, the last iteration stands alone.
     """
-    metric = history.metric
     for own in (history, history.recent(1)):
         mixed = Point.from_flat(metric.omega, own.mixed(mixing), counted)
         target = attrs.evolve(mixed, hybridization=metric.entries.allowed(mixed.hybridization))

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from ..channels.operators import charges_of, sparse_matrix
+from ..channels.operators import has_pairing, sparse_matrix
 from ..channels.rotation import quadratic
 from ..core.checks import Array
 from ..core.errors import Unstable
@@ -130,7 +130,7 @@ class CurrentRun(FlowRun):
         that an unfinished search hardly touches.
         """
         meters, moment = linear_map.meters, self.search.moment
-        pairs = any(map(sum, charges_of(moment.hamiltonian, len(meters.leads))))
+        pairs = has_pairing(moment.hamiltonian)
         if pairs or not (moment.is_closed and linear_map.has_currents and meters.are_readable):
             return 0.0, self.unit
         neutral = (0,) * len(meters.leads)

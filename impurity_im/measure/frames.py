@@ -24,12 +24,12 @@ def for_user(result: R, frame: Frame, moment: Lindbladian) -> R:
     if isinstance(result, StateResult) and not frame.is_trivial:
         found = attrs.evolve(result, density_matrix=frame.users_state(result.density_matrix))
     if isinstance(result, GreensFunction) and not frame.is_trivial:
-        unitary, functions = frame.unitary, result.functions
-        amplitudes = unitary @ functions.amplitudes @ unitary.conj().T
+        unitary = frame.unitary
         found = attrs.evolve(
             result,
             steady_state=attrs.evolve(for_user(result.steady_state, frame, moment), channel=None),
-            functions=ExponentialSum(functions.poles, amplitudes),
+            functions=_turned_sum(result.functions, unitary),
+            baths=result.baths and _turned_sum(result.baths, unitary),
             levels=unitary @ result.levels @ unitary.conj().T,
         )
         if frame.is_nambu:
@@ -39,14 +39,23 @@ def for_user(result: R, frame: Frame, moment: Lindbladian) -> R:
     return found
 
 
-def _turned(result: TwoTime | AveragedSpectrum, unitary: Array) -> TwoTime | AveragedSpectrum:
-    def turned(values: Array) -> Array:
-        return np.asarray(unitary @ values @ unitary.conj().T)
+def _turned_sum(functions: ExponentialSum, unitary: Array) -> ExponentialSum:
+    return ExponentialSum(functions.poles, unitary @ functions.amplitudes @ unitary.conj().T)
 
+
+def _turned(result: TwoTime | AveragedSpectrum, unitary: Array) -> TwoTime | AveragedSpectrum:
     if isinstance(result, TwoTime):
-        return attrs.evolve(result, greater=turned(result.greater), lesser=turned(result.lesser))
-    functions = ExponentialSum(result.functions.poles, turned(result.functions.amplitudes))
-    return attrs.evolve(result, functions=functions)
+        greater, lesser = (unitary @ x @ unitary.conj().T for x in (result.greater, result.lesser))
+        return attrs.evolve(result, greater=greater, lesser=lesser)
+    return attrs.evolve(result, functions=_turned_sum(result.functions, unitary))
+
+
+def _baths_from_nambu(baths: ExponentialSum, origin: float) -> ExponentialSum:
+    """A hole's empty states are a particle's filled ones."""
+    is_down = np.arange(baths.amplitudes.shape[-1]) % 2
+    up = baths.amplitudes * np.outer(*[1 - is_down] * 2)
+    down = baths.amplitudes[:, ::-1].conj() * np.outer(*[is_down] * 2)
+    return ExponentialSum(origin + np.r_[baths.poles, -baths.poles.conj()], np.r_[up, down])
 
 
 def _from_nambu(nambu: GreensFunction, origin: float, moment: Lindbladian) -> GreensFunction:
@@ -63,6 +72,7 @@ def _from_nambu(nambu: GreensFunction, origin: float, moment: Lindbladian) -> Gr
     return attrs.evolve(
         nambu,
         functions=ExponentialSum(origin + np.r_[poles, -poles.conj()][kept], both[kept]),
+        baths=nambu.baths and _baths_from_nambu(nambu.baths, origin),
         levels=moment.one_body(len(is_down)),
         mu=nambu.mu + origin,
         nambu=Nambu(ExponentialSum(poles, amplitudes[:, [RETARDED, FORCE]]), origin),

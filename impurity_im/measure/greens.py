@@ -23,6 +23,7 @@ from ..numerics.lehmann import in_imaginary_time
 from ..plots.report import Report, by_flavour
 from .continuation import Change, spectral_range
 from .correlations import FORCE, LESSER, RETARDED
+from .keldysh import bath_densities, filled_self_energy
 from .nambu import Nambu
 from .results import Result
 from .steady import SteadyState
@@ -62,6 +63,7 @@ class GreensFunction(Result):
     matsubara_from: float | None = None
     continuation_error: float = 0.0
     rivals: Sequence[Change] = ()
+    baths: ExponentialSum | None = None  # [−Δ^>, Δ^<] / i, if the state is not thermal
     is_ground_state: bool = attrs.Factory(  # version 0.1.0 has that in its settings alone
         lambda self: self.settings.get("beta") == math.inf, takes_self=True
     )
@@ -149,6 +151,26 @@ class GreensFunction(Result):
         sigma = self._local(retarded_frequencies(omega)) - self.levels
         values, vectors = np.linalg.eigh((sigma - dagger(sigma)) / 2j)
         return sigma - 1j * (vectors * np.maximum(values, 0)[:, None]) @ dagger(vectors)
+
+    def self_energy_lesser(self, omega: ArrayLike) -> Array:
+        """Σ^<(ω) in G^< = G^R (Δ^< + Σ^<) G^A, with the part of any jumps.
+
+        Σ^< / i lies between 0 and i (Σ − Σ†), so it can be fed back into a loop.
+        """
+        omega = checks.real_vector(omega, "omega")
+        sigma = self.self_energy(omega)
+        if self.beta >= 0 and self.disturbance is None:
+            return -fermi(omega, self.beta, self.mu)[:, None, None] * (sigma - dagger(sigma))
+        if self.nambu is not None and self.nambu.has_superconductor:
+            raise InputError("Beside a superconductor, Σ^< is found only in equilibrium.")
+        if self.baths is None:
+            raise InputError(
+                "This result was saved without its Δ^<, which Σ^< needs. Solve the model again."
+            )
+        bath = bath_densities(self.baths, omega)
+        return (
+            2j * np.pi * filled_self_energy(self.retarded(omega), self.lesser(omega), sigma, bath)
+        )
 
     def _local(self, z: Array) -> Array:
         if self.nambu is not None and self.nambu.has_superconductor:

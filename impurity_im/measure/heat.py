@@ -13,7 +13,7 @@ from ..baths.kernel import Kernel
 from ..baths.matrices import as_matrices, dagger
 from ..baths.survey import covering_mesh
 from ..channels.base import Lindbladian
-from ..channels.operators import charges_of
+from ..channels.operators import has_pairing
 from ..core.checks import Array
 from ..influence.maps import Map
 from ..influence.meters import Contact
@@ -54,7 +54,7 @@ def energy_flows(
     if moment.is_closed:
         share = sum(overlaps[x] for x in contacts) / sum(overlaps.values())
         energy -= share * total
-        pairs = any(map(sum, charges_of(moment.hamiltonian, len(greens.levels))))
+        pairs = has_pairing(moment.hamiltonian)
         if not pairs and all(x.sign > 0 for x in sources):
             particles[own] -= share * particles.sum() / len(own)
     return float(energy), particles[own]

@@ -16,7 +16,7 @@ from ..channels.base import Lindbladian
 from ..channels.drive import Drive
 from ..channels.operators import Operator, filled_flavours
 from ..channels.superspace import superspace
-from ..core import checks
+from ..core import checks, limits
 from ..core.checks import Array
 from ..core.errors import InputError, Unstable
 from ..influence.maps import Charge, LinearMap, Sector, require_leads_apart
@@ -54,6 +54,14 @@ class Quench(StateResult):
         curves = self.columns(observables)
         numbers = {f"final {name}": curve[-1] for name, curve in curves.items()}
         return Report(numbers, {"t": self.times} | curves, len(self.leads))
+
+
+def checked_times(value: Any) -> Array:
+    times = checks.real_vector(value, "times")
+    limits.require(len(times), limits.POINTS, "times has {} points")
+    if not len(times) or times.min() < 0:
+        raise InputError(f"times = {times}, but it must hold one or more times, from 0 on.")
+    return times
 
 
 def initial_state(initial: Any, flavours: int) -> Array:

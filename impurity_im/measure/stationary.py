@@ -21,6 +21,7 @@ from .correlations import FORCE, RETARDED, Row, correlation_row
 from .currents import currents_from
 from .gibbs import gibbs_distance, gibbs_greens, gibbs_state
 from .greens import GreensFunction
+from .keldysh import bath_functions
 from .matsubara import matsubara_distance, with_matsubara
 from .results import state_distance
 from .steady import SteadyState, SteadyStateSearch
@@ -153,6 +154,9 @@ class GreensRun(Measurement[GreensFunction]):
             mu=mu,
             disturbance=moment.disturbance(mu) if beta >= 0 else None,
         )
+        if math.isnan(beta) or greens.disturbance:
+            groups = [problem.group_of(a) for a in range(flavours)]
+            greens = attrs.evolve(greens, baths=bath_functions(kernels, groups))
         if not _reads_currents(linear_map):
             greens = _with_currents(greens, linear_map)
         own_error = found.error + max(row.tail for row in rows.values())

@@ -101,6 +101,10 @@ class Checkpoint:
     def recall(self, stage: str) -> dict[str, Any] | None:
         return self._content.stages.get(stage)
 
+    def forget(self) -> None:
+        """The stages are those of a run that has failed."""
+        self._content.stages = {}
+
     def keep(self, stage: str, values: Callable[[], dict[str, Any]]) -> None:
         """Store the `values` from which `stage` can go on, if it is time to write."""
         if self._is_due():

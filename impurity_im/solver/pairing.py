@@ -6,12 +6,9 @@ import numpy as np
 
 from ..baths.base import Bath, is_paired, projected
 from ..channels.base import Lindbladian
+from ..channels.symmetry import changes_number
 from ..core.errors import InputError
 from .leads import Connection
-
-
-def changes_number(moments: Sequence[Lindbladian], flavours: int) -> bool:
-    return any(sum(q) for moment in moments for q in moment.transfers(flavours))
 
 
 def changes_spin(moments: Sequence[Lindbladian], flavours: int) -> bool:

@@ -21,7 +21,8 @@ from ..channels.base import (
 )
 from ..channels.drive import Drive
 from ..channels.operators import Operator, as_operator, sparse_matrix
-from ..core import checks, limits
+from ..channels.symmetry import changes_number
+from ..core import checks
 from ..core.checks import Array, by
 from ..core.errors import AccuracyWarning, ConvergenceError, InputError
 from ..core.storage import PathLike, describe
@@ -39,7 +40,7 @@ from ..measure.fluctuations import CorrelatorRun, checked_even
 from ..measure.frames import for_user
 from ..measure.greens import GreensFunction
 from ..measure.low_bias import LiquidRun
-from ..measure.quench import Quench, QuenchRun, initial_state
+from ..measure.quench import Quench, QuenchRun, checked_times, initial_state
 from ..measure.relaxation import Relaxation, RelaxationRun
 from ..measure.stationary import GreensRun, SteadyStateRun
 from ..measure.steady import METHODS, SteadyState, SteadyStateSearch
@@ -65,7 +66,7 @@ from .leads import (
 )
 from .model import described, earlier_channel
 from .options import Options
-from .pairing import changes_number, changes_spin, condensate_level
+from .pairing import changes_spin, condensate_level
 from .refinement import refine_in_turn
 from .registry import component
 from .transport import checked_lead, is_proportional, require_movable
@@ -160,11 +161,7 @@ class Solver(Options):
     def _after_quench(
         self, initial: Any, times: Any, task: str, measure: Callable[[QuenchRun], Measurement[R]]
     ) -> R:
-        times = checks.real_vector(times, "times")
-        limits.require(len(times), limits.POINTS, "times has {} points")
-        if not len(times) or times.min() < 0:
-            raise InputError(f"times = {times}, but it must hold one or more times, from 0 on.")
-        before = []
+        times, before = checked_times(times), []
         if isinstance(initial, SteadyState | ImpurityChannel):
             initial = earlier_channel(initial, self.baths)
             before = [constant_moment(initial)]

@@ -8,9 +8,9 @@ from ..baths.base import Bath, checked_density, fermi_parameters, is_paired
 from ..baths.models import DiscreteBath
 from ..baths.survey import covering_mesh
 from ..channels.base import Lindbladian
+from ..channels.symmetry import changes_number
 from ..core import checks
 from ..core.errors import InputError
-from .pairing import changes_number
 from .wiring import Wiring
 
 

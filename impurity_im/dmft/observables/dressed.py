@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from ...baths.kernel import Kernel
 from ...core import limits
 from ...core.checks import Array
 from ...core.errors import InputError
@@ -40,6 +41,7 @@ class DressedShell:
     flavours: Array
     greens: GreensFunction
     added: Array
+    reservoirs: Kernel | None = None  # which each flavour has for itself
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -80,6 +82,8 @@ class DressedLattice:
         for shell in self.shells:
             own = shell.flavours
             found[:, own[:, None], own] = shell.added + shell.greens.self_energy(z)
+            if shell.reservoirs is not None:
+                found[:, own, own] += shell.reservoirs.hybridization(z)[:, None]
         return found
 
     def zeta(self, z: Array, width: float, scatters: bool = False) -> Array:

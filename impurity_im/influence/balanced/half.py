@@ -54,14 +54,14 @@ class Side:
 
     def generator(self, transposed: bool) -> sp.csr_array:
         """With sorted columns, which count from the start of their class."""
-        return self._by_class(self._assembled(self.half.terms, transposed))
+        return self._by_class(self.assembled(self.half.terms, transposed))
 
     def generators(
         self, others: Sequence[Sequence[Modes]], transposed: bool
     ) -> tuple[sp.csr_array, Array]:
         """The same with room for the terms of `others` of the half's modes, and their entries."""
         every = [self.half.terms, *map(self.half.terms_of, others)]
-        matrices = [self._assembled(x, transposed) for x in every]
+        matrices = [self.assembled(x, transposed) for x in every]
         pattern = sum(map(abs, matrices[1:]), abs(matrices[0]))
         pattern.sort_indices()
 
@@ -79,7 +79,8 @@ class Side:
             matrix.indices[matrix.indptr[start] : matrix.indptr[end]] -= start
         return matrix
 
-    def _assembled(self, terms: Terms, transposed: bool) -> sp.csr_array:
+    def assembled(self, terms: Terms, transposed: bool = False) -> sp.csr_array:
+        """The matrix of these terms, with sorted columns. Equal ones are not summed."""
         from .assembly import assemble
 
         kept, size = self.half.occupations, len(self.occupation)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...channels.base import Lindbladian
-from ...channels.operators import Operator, charges_of, filled_flavours
+from ...channels.operators import Operator, filled_flavours, has_pairing
 from ...channels.rotation import unrotated
 from ...core.checks import Array
 from ...numerics.matsubara import matsubara_rule
@@ -22,7 +22,7 @@ from .parameters import EXACT
 
 
 def is_free(model: Model) -> bool:
-    pairs = any(map(sum, charges_of(model.hamiltonian, model.flavours)))
+    pairs = has_pairing(model.hamiltonian)
     return not (model.interaction or pairs or model.is_discrete)
 
 

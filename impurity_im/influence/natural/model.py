@@ -18,7 +18,7 @@ from ...baths.kernel import Kernel
 from ...channels.adapted import adapted
 from ...channels.base import Lindbladian, conserved_charges
 from ...channels.frame import Frame
-from ...channels.operators import ANNIHILATE, Operator, c, charges_of, n, terms_of
+from ...channels.operators import ANNIHILATE, Operator, c, has_pairing, n, terms_of
 from ...channels.symmetry import Permutation, equivalences
 from ...core.checks import Array
 from ...numerics.exponentials import ExponentialSum
@@ -111,7 +111,7 @@ class Model:
 
     @property
     def keeps_number(self) -> bool:
-        return not any(map(sum, charges_of(self.hamiltonian, self.flavours)))
+        return not has_pairing(self.hamiltonian)
 
     @property
     def is_shared(self) -> bool:

@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 from scipy.special import expit, softmax
 
-from ....channels.operators import Operator, charges_of
+from ....channels.operators import Operator, has_pairing
 from ....core.checks import Array
 from ....core.tuning import TINY
 from ....numerics.exponentials import ExponentialSum
@@ -154,7 +154,7 @@ def gapped_mixture(
     resources: Resources, model: Model, tol: float
 ) -> tuple[GappedMixture, float] | None:
     """The mixture with the error that it leaves, if this model is one."""
-    if model.is_discrete or any(map(sum, charges_of(model.hamiltonian, model.flavours))):
+    if model.is_discrete or has_pairing(model.hamiltonian):
         return None
     if model.mixes:
         model = model.without_symmetry(keeps_flip=is_isotropic(model))

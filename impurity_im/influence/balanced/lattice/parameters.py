@@ -1,0 +1,108 @@
+"""The constants of a lattice's quench, each with its meaning and its origin.
+
+`core/tuning.py` defines the four origins. Energies are in units of the hopping v, and times in its
+inverse. docs/theory/lattice-quench.md has the method.
+"""
+
+import attrs
+
+from ....core.tuning import derived, margin, rounding, tuned
+
+
+@attrs.frozen
+class FunctionParameters:
+    """The decaying functions in which the modes hold the past."""
+
+    # The range of the rate γ at which late ages are discounted. Within it, γ is the coherence.
+    discounts: tuple[float, float] = tuned((0.03, 0.1))
+    # The cut at which the next three hold.
+    usual_cut: float = tuned(1e-5)
+    # The distance between two poles within the bands.
+    spacing: float = tuned(0.65)
+    # Their distance from the real axis, in spacings.
+    damping: float = tuned(2.5)
+    # The last pole lies this far beyond the bands.
+    tail: float = tuned(5.0)
+    # The spacing falls with this power of the cut, and the tail grows with its inverse.
+    power: float = margin(0.1)
+    # Beyond the bands, the spacing grows by this share of the distance from them.
+    growth: float = tuned(0.5)
+    # A band reaches this far beyond the free one.
+    broadening: float = tuned(0.7)
+    # The turning of the hopping's phase widens it by at most this. A faster one is a step.
+    fastest_phase: float = tuned(6.0)
+    # A transition of the atom with less weight has no band.
+    least_transition: float = rounding(1e-4)
+    # The dampings of poles that may be added for the sharp features of the start, in γ.
+    sharp_dampings: tuple[float, ...] = tuned((0.5, 1.5, 4.0))
+    # One is added while it takes a coefficient above this times √cut.
+    least_sharp: float = tuned(0.3)
+    # But no more than so many.
+    most_sharp: int = tuned(24)
+    # G is recorded this many times in the period of the highest frequency within the bands.
+    records: int = tuned(6)
+
+
+@attrs.frozen
+class ProbeParameters:
+    """The modes and the probes."""
+
+    # The least weight of a probe, in cuts. So each has a small hierarchy of its own.
+    least_weight: float = tuned(30.0)
+    # The factor on a probe's weight.
+    emphasis: float = tuned(1.0)
+    # Damping at the edge of the basis, in the window's width. The next is tried if a run grows.
+    absorptions: tuple[float, ...] = tuned((0.25, 0.75, 2.25))
+    # That of a probe is stronger by this factor.
+    probe_absorption: float = tuned(3.0)
+    # The start counts as much in the balancing as this much time after it.
+    start_time: float = tuned(2.0)
+    # The gain with which the bath takes back a drift of the energy, and of a flavour's particles.
+    restoring: tuple[float, float] = tuned((2.5, 1.5))
+    # Levels of the band that stands in for G in the first run.
+    guessed_levels: int = tuned(200)
+
+
+@attrs.frozen
+class RunParameters:
+    """The past, the steps in time, and the falling cuts."""
+
+    # The past is run at these multiples of the cut in turn.
+    past_cuts: tuple[float, ...] = tuned((100.0, 10.0, 1.0))
+    # For these times, in 1 / γ.
+    past_times: tuple[float, ...] = tuned((3.0, 0.7, 0.35))
+    # But at no coarser cut than this.
+    coarsest_past: float = tuned(3e-4)
+    # The bath is switched on during this share of the first stage.
+    ramp: float = tuned(0.3)
+    # A miss of the start's ρ by less than this share of tol is left alone.
+    matched: float = tuned(0.2)
+    # A change of ρ belongs to a slow mode if this share of it outlasts the first stage.
+    outlasting: float = tuned(0.03)
+    # Slow modes that are matched, at most.
+    most_slow: int = tuned(4)
+    # The error of one step in time, in cuts.
+    step_error: float = margin(30.0)
+    # The first step, in the inverse of the window's width.
+    first_step: float = tuned(0.05)
+    # An entry of ρ above this shows that a run has grown.
+    grown: float = derived(1.5)
+    # The first cut.
+    first_cut: float = tuned(3e-4)
+    # The factor between two cuts.
+    cut_ratio: float = tuned(10**0.5)
+    # One cut is passed over while the error is this many times tol.
+    far: float = tuned(12.0)
+    # No finer cut is tried.
+    finest_cut: float = rounding(1e-13)
+    # Runs in a row that may grow.
+    most_failures: int = tuned(3)
+    # Measured: bytes for each row of the matrix, and for each of a sector while that is built.
+    row_bytes: tuple[int, int] = derived((520, 2500))
+    # Measured: bytes for each occupation, and for each impurity state beside it.
+    occupation_bytes: tuple[int, int] = derived((900, 10))
+
+
+FUNCTIONS = FunctionParameters()
+PROBES = ProbeParameters()
+RUN = RunParameters()

@@ -1,0 +1,96 @@
+"""The lattice's quench at falling cuts. Each run has the modes that suit the G of the last."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ....core.errors import ConvergenceError, Unstable
+from ...bethe import BetheQuench, Trajectory
+from ..map import NAME
+from ..modes import BalancedKernel
+from .compression import Compression, Encountered, outer
+from .equation import Equation, probe_strengths
+from .evolution import Evolution
+from .hierarchy import Hierarchy, require_memory
+from .parameters import PROBES, RUN
+from .past import Preparation, past_baths
+from .spectrum import Support
+from .table import Table
+
+
+def trajectories(
+    problem: BetheQuench, error: Callable[[], float], last_cut: float | None = None
+) -> Iterator[Trajectory]:
+    """With a `last_cut`, the runs before it are few and quick, since they only find the modes."""
+    support, failures = Support.of(problem), 0
+    cut, met = max(RUN.first_cut, last_cut or 0), None
+    while cut >= RUN.finest_cut:
+        try:
+            found = _stable_run(support, cut, met)
+        except Unstable as growth:
+            if (failures := failures + 1) == RUN.most_failures or cut == last_cut:
+                raise ConvergenceError(f"{growth} That was at cut = {cut:.2g}.") from growth
+        else:
+            met, failures = found.learnt, 0
+            yield found
+        if cut == last_cut:
+            return
+        is_far = last_cut or RUN.far * problem.tol < error() < math.inf
+        cut = max(cut / RUN.cut_ratio ** (2 if is_far else 1), last_cut or 0)
+
+
+def _first_guess(support: Support, cut: float) -> Encountered:
+    problem, functions = support.problem, support.functions(cut)
+    hot = np.array([support.guess(functions, a) for a in problem.kinds])
+    mean = outer(np.array([past_baths(problem, functions), hot])) / 2
+    return Encountered(functions, mean * max(abs(problem.factors).max(), 1) ** 4, mean)
+
+
+def _table(support: Support, cut: float, met: Encountered | None) -> Table:
+    problem, window = support.problem, support.window
+
+    def balanced() -> tuple[Compression, list[BalancedKernel]]:
+        known = _first_guess(support, cut) if met is None else met.on(support.functions(cut))
+        leads = [BalancedKernel.of(x.kernel, window, support.discount) for x in problem.reservoirs]
+        return Compression.of(known, window, problem.hopping, cut), leads
+
+    # Rounding differs between machines, and all ranks must agree on the basis.
+    compression, leads = problem.communicator.on_first(balanced)
+    reservoirs = [x.modes(cut, x.sigma.max(initial=0)) for x in leads]
+    return Table(problem, compression, reservoirs, probe_strengths(problem.factors))
+
+
+def _stable_run(support: Support, cut: float, met: Encountered | None) -> Trajectory:
+    """Growth is met by a stronger absorbing edge."""
+    problem, table = support.problem, _table(support, cut, met)
+    size = {"amplitudes": require_memory(table, cut), "functions": len(table.compression.functions)}
+    basis = np.concatenate([x.cost for x in table.modes])
+    if stored := problem.checkpoint.finished({"cut": cut}, basis):
+        return stored[0]  # type: ignore[no-any-return]
+    for absorption in PROBES.absorptions:
+        try:
+            settings = {"builder": NAME, "cut": cut, "absorption": absorption} | size
+            found = _run(support, table, cut, absorption * support.window.width, settings)
+        except Unstable:
+            problem.checkpoint.forget()
+            if absorption == PROBES.absorptions[-1]:
+                raise
+        else:
+            break
+    problem.checkpoint.finish({"cut": cut}, basis, found, 0.0)
+    return found
+
+
+def _run(
+    support: Support, table: Table, cut: float, absorption: float, settings: dict[str, object]
+) -> Trajectory:
+    problem, first_step = support.problem, RUN.first_step / support.window.width
+    kernels = problem.propagator.make_kernels(problem.communicator)
+    at = functools.cache(lambda x: Hierarchy(table, x, absorption, 1 + problem.flavours, kernels))
+    cuts = [max(min(x * cut, RUN.coarsest_past), cut) for x in RUN.past_cuts]
+    evolution = Evolution(Equation(at(cut), support.window), support.record_times)
+    return evolution.run(
+        lambda: Preparation(list(map(at, cuts)), first_step).state(), first_step, settings
+    )
