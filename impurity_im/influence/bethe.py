@@ -7,6 +7,7 @@ There the impurity's bath is its own G,
 where h is the factor on the hopping v. See docs/theory/lattice-quench.md, Eq. (1).
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ import attrs
 from ..baths.kernel import Kernel
 from ..channels.base import Lindbladian
 from ..channels.drive import Drive
+from ..channels.operators import terms_of
 from ..core.checks import Array
 from ..core.storage import Record
 from ..numerics.lattice import ChargeLattice
@@ -48,7 +50,7 @@ class Reservoir:
     acts: tuple[bool, bool]
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, slots=False)
 class BetheQuench:
     """The local Hamiltonian is that of the `drive`, less `mu` N. Its one lead column is h(t).
 
@@ -86,6 +88,16 @@ class BetheQuench:
     def factors(self) -> Array:
         """h(t) along the drive's scan."""
         return self.drive.fingerprint[:, 0]
+
+    @functools.cached_property
+    def is_free(self) -> bool:
+        """Whether the lattice has no interaction at any time, among its jumps either."""
+        return all(
+            len(string) <= (2 if k == 0 else 1)
+            for x in (self.past.moment, *self.drive.moments)
+            for k, operator in enumerate((x.hamiltonian, *x.jumps))
+            for string in terms_of(operator)
+        )
 
     @property
     def is_isolated(self) -> bool:

@@ -104,7 +104,8 @@ def _modes(A: Array, B: Array, discount: float, met: Array, window: Window, cut:
     right = controllable @ vh[kept].conj().T / np.sqrt(sigma)
     left = (observable @ u[:, kept] / np.sqrt(sigma)).conj().T
     kernel = BalancedKernel(left @ A @ right, left @ B, right[None], sigma, sigma < 0, window, -1)
-    return kernel.modes(0.0, sigma[0])
+    m = kernel.modes(0.0, sigma[0])
+    return attrs.evolve(m, discount=np.maximum(m.discount, (PROBES.th * m.cost).astype(int)))
 
 
 def _probes(A: Array, B: Array, discount: float, met: Array, hopping: float) -> Probes:
@@ -112,5 +113,5 @@ def _probes(A: Array, B: Array, discount: float, met: Array, hopping: float) -> 
     sizes, basis = _root(la.solve_continuous_lyapunov(shifted, -met))
     turn = basis.conj().T @ shifted @ basis - discount * np.eye(len(A))
     unit = hopping**0.5  # which leaves the amplitudes with no dimension
-    weights = PROBES.emphasis * hopping * sizes
+    weights = np.maximum(PROBES.emphasis * (hopping * sizes) ** PROBES.pw, PROBES.floor)
     return Probes(turn, unit * B.conj().T @ basis, basis.conj().T / unit, weights)

@@ -4,6 +4,7 @@ An isolated lattice has nothing that would undo an error in its energy or its pa
 drift is followed, and the bath leans against it. See docs/theory/lattice-quench.md, Eqs. (4) to (7).
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -19,6 +20,7 @@ from ...scales import Window
 from .compression import twice
 from .hierarchy import Hierarchy
 from .parameters import PROBES, RUN
+from .spectrum import past_baths
 from .table import AFTER
 
 
@@ -66,12 +68,16 @@ def followed(
 class Equation:
     """For t ≥ 0. A vector's extra numbers are the drift of the energy over v, and of each flavour."""
 
-    def __init__(self, hierarchy: Hierarchy, window: Window) -> None:
+    def __init__(self, hierarchy: Hierarchy, window: Window, first: Array) -> None:
+        """`first` is the reading at t = 0."""
         self.hierarchy, self._table, self._window = hierarchy, hierarchy.table, window
         problem = self._problem = self._table.problem
         functions, flavours = self._table.compression.functions, problem.flavours
         self._is_complex, self._is_isolated = len(self._table.strengths) > 1, problem.is_isolated
         self._bath_kinds = self._table.kind_of[np.array(problem.partners)[problem.kinds]]
+        self._first = hierarchy.projections(first)[:, 0]
+        self._defect = past_baths(problem, functions)[self._bath_kinds] - self._first
+        self._fading = (PROBES.fading * np.linalg.norm(self._first)) ** 2
         self._sides = np.repeat([1, -1], len(functions))
         self._frequency = 1j * twice(functions.A) - window.center * np.eye(len(self._sides))
         words = [quadratic(-problem.mu * np.eye(flavours)), *problem.drive.hamiltonians(flavours)]
@@ -79,12 +85,27 @@ class Equation:
         self._words = np.array([superspace(flavours).vector(x)[hierarchy.states] for x in matrices])
         self._coefficients = np.zeros(0)  # that the table holds
 
-    def baths(self, reading: Array, factor: complex) -> Array:
+    def greens(self, reading: Array) -> Array:
+        """The coefficients of G for each kind of flavour and set of probes.
+
+        The start's G is known. What the probes miss of it is added while G stays near it, so the
+        start is an exact fixed point, and a small change has a small error.
+        """
+        found = self.hierarchy.projections(reading)
+        change = found[:, 0] - self._first
+        found[:, 0] += math.exp(-np.vdot(change, change).real / self._fading) * self._defect
+        return found
+
+    def _greens_rate(self, reading: Array, rates: Array) -> Array:
+        found, change = self.hierarchy.projections(rates), self.hierarchy.projections(reading)[:, 0] - self._first
+        share = math.exp(-np.vdot(change, change).real / self._fading)
+        found[:, 0] -= 2 * share * np.vdot(change, found[:, 0]).real / self._fading * self._defect
+        return found
+
+    def baths(self, greens: Array, factor: complex) -> Array:
         """For each kind of flavour, the coefficients of Δ / v² at a time when h has this value."""
         amplitude, _, weights = hopping_parts(factor, self._is_complex)
-        return np.asarray(
-            amplitude * weights @ self.hierarchy.projections(reading)[self._bath_kinds]
-        )
+        return np.asarray(amplitude * weights @ greens[self._bath_kinds])
 
     def _rows(self, baths: Array) -> list[Array]:
         """The C of each kind's modes."""
@@ -99,7 +120,7 @@ class Equation:
         return np.array([rows[k] @ x for k, x in zip(self._table.kind_of, absorbed, strict=True)])
 
     def kinetic_energy(self, reading: Array, factor: complex) -> float:
-        rows = self._rows(self.baths(reading, factor))
+        rows = self._rows(self.baths(self.greens(reading), factor))
         return float(self._overlaps(rows, self._absorbed(reading)).real.sum())
 
     def _restoring(self, baths: Array, drifts: Array) -> Array:
@@ -120,7 +141,7 @@ class Equation:
             self._coefficients = coefficients
             table.set_channel(coefficients)
             table.set_emission(*hopping_parts(factor, self._is_complex)[:2])
-        baths = self.baths(reading, factor)
+        baths = self.baths(self.greens(reading), factor)
         rows = self._rows(self._restoring(baths, hierarchy.extras(reading)))
         for kind, row in enumerate(rows):
             table.set_bath(kind, row)
@@ -131,7 +152,7 @@ class Equation:
             # dE/dt at a fixed channel and hopping, which is the power that no drive has supplied.
             power = np.r_[1, coefficients] @ self._words @ rates[: len(hierarchy.states)]
             power += self._overlaps(self._rows(baths), self._absorbed(rates)).sum()
-            power += self._overlaps(self._rows(self.baths(rates, factor)), absorbed).sum()
+            power += self._overlaps(self._rows(self.baths(self._greens_rate(reading, rates), factor)), absorbed).sum()
             currents = self._overlaps(rows, absorbed).imag
             drifts = np.r_[power.real / problem.hopping, currents + currents[problem.partners]]
             out[hierarchy.amplitudes :] = hierarchy.kernels.space.xp.asarray(drifts + 0j)

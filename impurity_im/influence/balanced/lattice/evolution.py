@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ....channels.operators import filled_flavours
 from ....core.checks import Array
 from ....numerics.krylov import Vector
 from ....numerics.runge_kutta import TimeStep
@@ -13,50 +14,57 @@ from ....runtime import progress
 from ...bethe import GreensRecord, Trajectory
 from .compression import Encountered, outer
 from .equation import Equation, followed
+from .hierarchy import Hierarchy
 from .parameters import PROBES
+from .spectrum import Support
 
 _STAGE = "lattice"
 
 
 @attrs.define(eq=False)
 class _Log:
-    """All that a checkpoint needs beside the vector. `met` is the integral of C† C over time."""
+    """All that a checkpoint needs beside the vector.
+
+    `first` is the reading at t = 0, and `met` is the integral of C† C over time.
+    """
 
     time: float
     step: float
     density_matrix: Array
     kinetic_energy: Array
-    first_state: Array
+    first: Array
     greens: Array
     met: Array
     drifts: Array
 
 
 class Evolution:
-    """G is recorded at the `record_times`."""
-
-    def __init__(self, equation: Equation, record_times: Array) -> None:
-        self._equation, self._hierarchy = equation, equation.hierarchy
-        self._problem, self._record_times = equation.hierarchy.table.problem, record_times
+    def __init__(self, hierarchy: Hierarchy, support: Support, start: Callable[[], Vector]) -> None:
+        """It begins at the checkpoint, or else at the `start`."""
+        self._hierarchy, self._problem = hierarchy, support.problem
+        self._record_times = support.record_times
         self._order = np.argsort(self._problem.times, kind="stable")
         self._times = self._problem.times[self._order]
+        stored = self._problem.checkpoint.recall(_STAGE)
+        self._vector = hierarchy.kernels.space.xp.asarray(stored["vector"]) if stored else start()
+        first = stored["log"]["first"] if stored else hierarchy.reading(self._vector)
+        self._equation = Equation(hierarchy, support.window, first)
+        self._log = _Log(**stored["log"]) if stored else self._first_log(first, support.first_step)
 
     def _met(self, reading: Array, factor: complex) -> Array:
         """C† C of each kind's bath, and of its G. The probes hold both."""
-        baths = self._equation.baths(reading, factor)
-        greens = self._hierarchy.projections(reading).swapaxes(0, 1)
-        return np.array([outer(baths[None]), outer(greens)])
+        greens = self._equation.greens(reading)
+        return np.array([outer(self._equation.baths(greens, factor)[None]), outer(greens.swapaxes(0, 1))])
 
-    def _first_log(self, vector: Vector, step: float) -> _Log:
+    def _first_log(self, reading: Array, step: float) -> _Log:
         hierarchy, problem = self._hierarchy, self._problem
-        reading = hierarchy.reading(vector)
         rho, greens = hierarchy.density_matrix(reading), hierarchy.projections(reading)[:, 0]
         return _Log(
             time=0.0,
             step=step,
             density_matrix=np.zeros((len(self._times), *rho.shape), complex),
             kinetic_energy=np.zeros(len(self._times)),
-            first_state=rho,
+            first=reading,
             greens=np.zeros((len(self._record_times), *greens.shape), complex),
             met=PROBES.start_time / problem.hopping * self._met(reading, 1 + 0j),
             drifts=np.zeros(1 + problem.flavours),
@@ -75,21 +83,15 @@ class Evolution:
             log.density_matrix[self._order[k]] = hierarchy.density_matrix(reading)
             log.kinetic_energy[self._order[k]] = self._equation.kinetic_energy(reading, factor)
         for k, reading in zip(*passed(self._record_times), strict=True):
-            log.greens[k] = hierarchy.projections(reading)[:, 0]
+            log.greens[k] = self._equation.greens(reading)[:, 0]
             factor = complex(drive.coefficients(self._record_times[k])[0])
             log.met += self._record_times[1] * self._met(reading, factor)
         log.drifts = np.maximum(log.drifts, abs(hierarchy.extras(hierarchy.reading(step.vector))))
         log.time, log.step = step.end, step.next_size
 
-    def run(
-        self, start: Callable[[], Vector], first_step: float, settings: dict[str, Any]
-    ) -> Trajectory:
-        """From the checkpoint, or else from the `start`."""
+    def run(self, settings: dict[str, Any]) -> Trajectory:
         problem, space = self._problem, self._hierarchy.kernels.space
-        if stored := problem.checkpoint.recall(_STAGE):
-            vector, log = space.xp.asarray(stored["vector"]), _Log(**stored["log"])
-        else:
-            log = self._first_log(vector := start(), first_step)
+        vector, log = self._vector, self._log
 
         def snapshot() -> dict[str, Any]:
             return {"vector": space.to_host(vector), "log": attrs.asdict(log)}
@@ -109,10 +111,11 @@ class Evolution:
         greens = log.greens.reshape(*log.greens.shape[:2], 2, -1)
         span = problem.drive.end + PROBES.start_time / problem.hopping
         baths, probed = log.met / span
+        first = self._hierarchy.density_matrix(log.first)
         return Trajectory(
-            density_matrix=log.density_matrix,
+            density_matrix=_by_wick(log.density_matrix) if problem.is_free else log.density_matrix,
             kinetic_energy=log.kinetic_energy,
-            first_state=log.first_state,
+            first_state=_by_wick(first) if problem.is_free else first,
             greens=GreensRecord(
                 functions=functions,
                 times=self._record_times,
@@ -127,3 +130,10 @@ class Evolution:
                 functions, baths * max((abs(problem.factors) ** 2).mean(), 1), probed
             ),
         )
+
+
+def _by_wick(matrices: Array) -> Array:
+    """The free state with the same occupations."""
+    filled = filled_flavours(matrices.shape[-1].bit_length() - 1)
+    held = (np.einsum("...ii->...i", matrices).real @ filled)[..., None, :]
+    return np.where(filled, held, 1 - held).prod(axis=-1)[..., None] * np.eye(len(filled)) + 0j

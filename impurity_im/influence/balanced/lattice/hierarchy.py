@@ -33,6 +33,8 @@ _NONE = np.zeros(0, np.int64)
 def probe_costs(table: Table, cut: float) -> Array:
     """As (kinds, sets, probes)."""
     weights = np.array([np.outer(table.strengths, x.weights) for x in table.compression.probes])
+    if table.problem.is_free:  # each has one filled mode at most, which is exact
+        return np.full(weights.shape, cost_of(cut) // 2)
     return cost_of(weights.clip(min(PROBES.least_weight * cut, 1), 1))
 
 

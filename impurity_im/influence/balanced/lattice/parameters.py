@@ -51,6 +51,8 @@ class ProbeParameters:
     least_weight: float = tuned(30.0)
     # The factor on a probe's weight.
     emphasis: float = tuned(1.0)
+    pw: float = 1.0
+    floor: float = 0.0
     # Damping at the edge of the basis, in the window's width. The next is tried if a run grows.
     absorptions: tuple[float, ...] = tuned((0.25, 0.75, 2.25))
     # That of a probe is stronger by this factor.
@@ -59,6 +61,9 @@ class ProbeParameters:
     start_time: float = tuned(2.0)
     # The gain with which the bath takes back a drift of the energy, and of a flavour's particles.
     restoring: tuple[float, float] = tuned((2.5, 1.5))
+    # The start's defect in G fades once G has changed by this share.
+    fading: float = tuned(0.3)
+    th: float = 0.0
     # Levels of the band that stands in for G in the first run.
     guessed_levels: int = tuned(200)
 
@@ -68,13 +73,17 @@ class RunParameters:
     """The past, the steps in time, and the falling cuts."""
 
     # The past is run at these multiples of the cut in turn.
-    past_cuts: tuple[float, ...] = tuned((100.0, 10.0, 1.0))
-    # For these times, in 1 / γ.
-    past_times: tuple[float, ...] = tuned((3.0, 0.7, 0.35))
+    past_cuts: tuple[float, ...] = tuned((30.0, 5.0, 1.0))
     # But at no coarser cut than this.
     coarsest_past: float = tuned(3e-4)
-    # The bath is switched on during this share of the first stage.
-    ramp: float = tuned(0.3)
+    # The bath is switched on during this time, in 1 / γ.
+    ramp: float = tuned(0.7)
+    # Each stage then goes on in spans of this time, in 1 / γ.
+    span: float = tuned(0.25)
+    # Until one has changed ρ, and the probes' reading, by less than so many cuts.
+    settled: tuple[float, float] = margin((30.0, 300.0))
+    # But for no more than so many.
+    most_spans: int = tuned(12)
     # A miss of the start's ρ by less than this share of tol is left alone.
     matched: float = tuned(0.2)
     # A change of ρ belongs to a slow mode if this share of it outlasts the first stage.

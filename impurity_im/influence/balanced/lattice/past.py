@@ -9,23 +9,16 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
+import scipy.linalg as la
 
 from ....core.checks import Array
 from ....numerics.krylov import Vector
-from ....numerics.orthonormal import DecayingFunctions
 from ....runtime import progress
-from ...bethe import BetheQuench
 from .equation import followed
 from .hierarchy import Hierarchy
 from .parameters import RUN
+from .spectrum import past_baths
 from .table import BEFORE
-
-
-def past_baths(problem: BetheQuench, functions: DecayingFunctions) -> Array:
-    """For each kind of flavour, the coefficients of Δ / v²."""
-    past = problem.past
-    found = np.tensordot(past.weights[:, problem.kinds], functions.coefficients(past.omega), (0, 0))
-    return np.asarray(found.reshape(len(found), -1) / problem.hopping**2)
 
 
 @attrs.frozen(eq=False)
@@ -38,10 +31,10 @@ class Preparation:
     def _run(self, stage: int, vector: Vector) -> Vector:
         hierarchy = self.stages[stage]
         table, compression = hierarchy.table, hierarchy.table.compression
-        problem, duration = table.problem, RUN.past_times[stage] / compression.functions.discount
+        problem, discount = table.problem, compression.functions.discount
         baths = problem.hopping**2 * past_baths(problem, compression.functions)
         rows = [x @ y.C[0] for x, y in zip(baths, compression.modes, strict=True)]
-        ramp, applied = RUN.ramp * duration * (stage == 0), math.nan
+        ramp, applied = RUN.ramp / discount * (stage == 0), math.nan
 
         def slope(time: float, vector: Vector, out: Vector) -> None:
             nonlocal applied
@@ -54,10 +47,17 @@ class Preparation:
             hierarchy.multiply(vector, out)
             out[hierarchy.amplitudes :] = 0
 
-        for step in followed(hierarchy, slope, vector, np.array([0, duration]), self.first_step):
+        stops = np.unique(np.r_[0, ramp + RUN.span / discount * np.arange(RUN.most_spans + 1)])
+        before = hierarchy.reading(vector)
+        for step in followed(hierarchy, slope, vector, stops, self.first_step):
             progress.tick("preparing the start, stage", stage + 1, len(self.stages))
-            vector = step.vector
-        return vector
+            if step.end in stops:
+                change, before = hierarchy.reading(step.vector) - before, hierarchy.reading(step.vector)
+                probed = problem.hopping**0.5 * la.norm(hierarchy.projections(change), axis=-1).max()
+                changes = np.array([abs(hierarchy.density_matrix(change)).max(), probed])
+                if (changes < np.array(RUN.settled) * hierarchy.cut).all():
+                    break
+        return step.vector
 
     def _density_matrix(self, stage: int, vector: Vector) -> Array:
         return self.stages[stage].density_matrix(self.stages[stage].reading(vector))
@@ -76,7 +76,7 @@ class Preparation:
         known = problem.past.density_matrix
         vector = self._finished(self._begun(known))
         slow: list[Vector] = []
-        for _ in range(RUN.most_slow):
+        for _ in range(RUN.most_slow * (not problem.is_free)):
             miss = known - self._density_matrix(-1, vector)
             if (size := abs(miss).max()) < RUN.matched * problem.tol:
                 break

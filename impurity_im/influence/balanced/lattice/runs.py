@@ -4,19 +4,21 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 
+import attrs
 import numpy as np
 
 from ....core.errors import ConvergenceError, Unstable
+from ....numerics.krylov import Vector
 from ...bethe import BetheQuench, Trajectory
 from ..map import NAME
-from ..modes import BalancedKernel
+from ..modes import BalancedKernel, Modes, cost_of
 from .compression import Compression, Encountered, outer
-from .equation import Equation, probe_strengths
+from .equation import probe_strengths
 from .evolution import Evolution
 from .hierarchy import Hierarchy, require_memory
 from .parameters import PROBES, RUN
-from .past import Preparation, past_baths
-from .spectrum import Support
+from .past import Preparation
+from .spectrum import Support, past_baths
 from .table import Table
 
 
@@ -59,7 +61,15 @@ def _table(support: Support, cut: float, met: Encountered | None) -> Table:
     # Rounding differs between machines, and all ranks must agree on the basis.
     compression, leads = problem.communicator.on_first(balanced)
     reservoirs = [x.modes(cut, x.sigma.max(initial=0)) for x in leads]
+    if problem.is_free:
+        compression = attrs.evolve(compression, modes=[_in_pairs(x, cut) for x in compression.modes])
+        reservoirs = [_in_pairs(x, cut) for x in reservoirs]
     return Table(problem, compression, reservoirs, probe_strengths(problem.factors))
+
+
+def _in_pairs(modes: Modes, cut: float) -> Modes:
+    """With no interaction the hierarchy ends at two filled modes, so all of those are kept."""
+    return attrs.evolve(modes, cost=0 * modes.cost + cost_of(cut) // 2, discount=0 * modes.cost)
 
 
 def _stable_run(support: Support, cut: float, met: Encountered | None) -> Trajectory:
@@ -72,7 +82,7 @@ def _stable_run(support: Support, cut: float, met: Encountered | None) -> Trajec
     for absorption in PROBES.absorptions:
         try:
             settings = {"builder": NAME, "cut": cut, "absorption": absorption} | size
-            found = _run(support, table, cut, absorption * support.window.width, settings)
+            found = _run(support, table, cut, absorption * support.window.width * (not problem.is_free), settings)
         except Unstable:
             problem.checkpoint.forget()
             if absorption == PROBES.absorptions[-1]:
@@ -86,11 +96,13 @@ def _stable_run(support: Support, cut: float, met: Encountered | None) -> Trajec
 def _run(
     support: Support, table: Table, cut: float, absorption: float, settings: dict[str, object]
 ) -> Trajectory:
-    problem, first_step = support.problem, RUN.first_step / support.window.width
+    problem = support.problem
     kernels = problem.propagator.make_kernels(problem.communicator)
     at = functools.cache(lambda x: Hierarchy(table, x, absorption, 1 + problem.flavours, kernels))
-    cuts = [max(min(x * cut, RUN.coarsest_past), cut) for x in RUN.past_cuts]
-    evolution = Evolution(Equation(at(cut), support.window), support.record_times)
-    return evolution.run(
-        lambda: Preparation(list(map(at, cuts)), first_step).state(), first_step, settings
-    )
+    coarsest = cut if problem.is_free else RUN.coarsest_past
+    cuts = sorted({max(min(x * cut, coarsest), cut) for x in RUN.past_cuts}, reverse=True)
+
+    def start() -> Vector:
+        return Preparation(list(map(at, cuts)), support.first_step).state()
+
+    return Evolution(at(cut), support, start).run(settings)

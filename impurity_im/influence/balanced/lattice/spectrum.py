@@ -15,7 +15,7 @@ from ....numerics.orthonormal import DecayingFunctions
 from ...bethe import BetheQuench
 from ...scales import Window, transitions, window
 from ..parameters import MODES
-from .parameters import FUNCTIONS, PROBES
+from .parameters import FUNCTIONS, PROBES, RUN
 
 
 @attrs.frozen(eq=False)
@@ -53,6 +53,10 @@ class Support:
     def discount(self) -> float:
         hopping = self.problem.hopping
         return hopping * float(np.clip(self.problem.past.coherence / hopping, *FUNCTIONS.discounts))
+
+    @property
+    def first_step(self) -> float:
+        return RUN.first_step / self.window.width
 
     @property
     def record_times(self) -> Array:
@@ -104,3 +108,10 @@ class Support:
         tilt = np.tanh((omega - self.window.center) / self.window.width)
         halves = shares * (1 + np.outer([1, -1], tilt)) / 2
         return np.asarray(halves @ functions.coefficients(omega)).ravel()
+
+
+def past_baths(problem: BetheQuench, functions: DecayingFunctions) -> Array:
+    """For each kind of flavour, the coefficients of Δ / v²."""
+    past = problem.past
+    found = np.tensordot(past.weights[:, problem.kinds], functions.coefficients(past.omega), (0, 0))
+    return np.asarray(found.reshape(len(found), -1) / problem.hopping**2)
