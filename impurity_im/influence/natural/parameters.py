@@ -445,6 +445,10 @@ class FitParameters:
     sharp_pole: float = tuned(0.2)
     # A pole that is no line is moved down to this share of the points' height.
     noise_depth: float = tuned(0.7)
+    # In an insulator, these shares of that depth are tried in turn.
+    gapped_depths: tuple[float, ...] = tuned((1.0, 0.3, 0.1))
+    # Until the misfit is at most this many times what it was, or what is asked for.
+    taming_cost: float = tuned(5.0)
     # A line is kept if its effect is this multiple of the tolerance.
     strong_line: int = tuned(30)
     # A line's residue has at least this ratio of its real to its imaginary part.

@@ -105,12 +105,14 @@ class SampledFunction:
         is_strong &= -poles.imag >= sharpest * height
         is_line = (trace.real > FIT.real_residue * abs(trace.imag)) & (is_strong | is_mott)
         depth = np.maximum(FIT.noise_depth * self.blur * height, np.sqrt(near))
-        noise = (-poles.imag < depth) & ~is_line
-        return (
-            self._with_poles(np.where(noise, poles.real - 1j * depth, poles))
-            if noise.any()
-            else found
-        )
+        # An insulator has weak sharp lines too, such as a spin polaron's, and those need room.
+        for share in FIT.gapped_depths if self.blur < 1 else (1.0,):
+            if not (noise := (-poles.imag < share * depth) & ~is_line).any():
+                return found
+            tamed = self._with_poles(np.where(noise, poles.real - 1j * share * depth, poles))
+            if tamed[0] <= FIT.taming_cost * max(tolerance, found[0]):
+                break
+        return tamed
 
     def _with_poles(self, poles: Array) -> tuple[float, Array, Array]:
         """By least squares, for the Hermitian and the anti-Hermitian part of each residue."""
