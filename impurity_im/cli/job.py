@@ -27,9 +27,12 @@ from .tables import (
     channel_from,
     component_from,
     lattice_from,
+    reservoirs_from,
     shells_from,
 )
-from .tasks import TASKS, JobTask
+from .lattice_tasks import LatticeQuenchTable
+from .catalogue import TASKS
+from .tasks import JobTask
 
 
 @attrs.frozen(eq=False)
@@ -122,6 +125,12 @@ def _absorb(digest: Any, value: Any) -> int:
     return 20  # a value outside an array takes as long as that many within
 
 
+def _with_reservoirs(value: Any, where: str, files: Files) -> dict[str, Any]:
+    if "reservoirs" in (table := as_table(value, where)):
+        table["reservoirs"] = reservoirs_from(table["reservoirs"], f"{where}.reservoirs", files)
+    return table
+
+
 def _point(document: dict[str, Any], files: Files) -> tuple[Solver, JobTask]:
     names = [name for name in TASKS if name in document]
     if len(names) != 1:
@@ -138,6 +147,10 @@ def _point(document: dict[str, Any], files: Files) -> tuple[Solver, JobTask]:
         if "bath" in document:
             raise InputError("A [dmft] job takes no [bath]: its lattice gives the bath.")
         table["lattice"] = lattice_from(table.get("lattice", {}), "dmft.lattice", files)
+        table = _with_reservoirs(table, "dmft", files)
+        if "quench" in table:
+            own = _with_reservoirs(table["quench"], "dmft.quench", files)
+            table["quench"] = call(LatticeQuenchTable, own, "dmft.quench")
     if has_shells:
         table["shells"] = shells_from(table["shells"], document.get("channel"))
         channel = max(table["shells"], key=lambda x: len(x.orbitals)).channel

@@ -6,13 +6,16 @@ import numpy as np
 from ..baths.models import SemicircularBath
 from ..channels.base import is_driven, lindbladian_at
 from ..dmft.cost import sum_forecast
+from ..dmft.steady.model import is_open
 from ..dmft.structure import cell_of
 from ..lattices.crystal import Crystal, staggering_of
 from ..solver.forecast import Forecast
 from ..solver.leads import by_group, connections_of
 from ..solver.solver import Context, Solver, in_context
 from .job import Job
-from .tasks import TASKS, DMFTTask, JobTask, SpectrumTask
+from .catalogue import TASKS
+from .lattice_tasks import DMFTTask
+from .tasks import JobTask, SpectrumTask
 
 
 def overview(job: Job) -> str:
@@ -29,7 +32,12 @@ def overview(job: Job) -> str:
         lines["Lattice"] = (
             f"{type(task.lattice).__name__}, with bands about {2 * half_bandwidth:.3g} wide"
         )
-        lines |= _cell(solver, task)
+        if is_open(solver.channel, task.reservoirs or ()):
+            lines["Steady state"] = f"with {len(task.reservoirs or ())} reservoir(s) on each flavour"
+        else:
+            lines |= _cell(solver, task)
+        if task.quench is not None:
+            lines["Quench"] = f"from that loop, up to t = {task.quench.times.max():g}"
         solver, task = _first_impurity(solver, task, variance)
     else:
         lines |= _baths(solver)
@@ -74,7 +82,7 @@ def _cell(solver: Solver, task: DMFTTask) -> dict[str, str]:
 def _first_impurity(solver: Solver, task: DMFTTask, variance: float) -> tuple[Solver, JobTask]:
     """A semicircle with the lattice's variance stands in for the bath that the loop will find."""
     bath = SemicircularBath(2 * variance**0.5, beta=task.beta, mu=task.mu)
-    return attrs.evolve(solver, baths=bath), SpectrumTask(omega=task.omega)
+    return attrs.evolve(solver, baths=sum(task.reservoirs or (), bath)), SpectrumTask(omega=task.omega)
 
 
 def _method(solver: Solver, task: JobTask) -> dict[str, str]:

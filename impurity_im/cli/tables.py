@@ -181,6 +181,14 @@ def _lead_at_rest(table: dict[str, Any], where: str, files: Files) -> Bath:
     return call(lambda beta, mu=0.0: attrs.evolve(bath, beta=beta, mu=mu), thermal, where)
 
 
+def reservoirs_from(value: Any, where: str, files: Files) -> list[Bath]:
+    """Each table is a lead, which every flavour has for itself."""
+    tables = value if isinstance(value, list) else [value]
+    limits.require(len(tables), limits.LEVELS, "The job has {} reservoirs")
+    names = [f"{where}.{k}" for k in range(len(tables))]
+    return [_lead(as_table(x, name), name, files) for x, name in zip(tables, names, strict=True)]
+
+
 def _groups(chosen: Any, size: int, lead: Bath, flavours: int, where: str) -> list[tuple[int, ...]]:
     """The flavours that get a copy of this lead, or the groups that do."""
     if chosen is None and size > 1 and size != flavours and not is_paired(lead):

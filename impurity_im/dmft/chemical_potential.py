@@ -108,6 +108,18 @@ class CountedStates:
         )
         return Gap(edges, round(inner[1]) if is_whole else float(inner[1]))
 
+    def filled_in_gap(self, electrons: float) -> float | None:
+        """The middle of a gap at this whole filling that holds a few states, if there is one.
+
+        Carriers make such states. They go once μ has left the band.
+        """
+        margin = self.shells * FILLING.wide_margin
+        if electrons % 1 or not self.states[0] + margin < electrons < self.states[-1] - margin:
+            return None
+        low, high = np.interp(electrons + margin * np.array([-1, 1]), self.states, self.omega)
+        inner = np.interp(low + (high - low) * np.array(FILLING.inner_points), self.omega, self.states)
+        return float(low + high) / 2 if np.ptp(inner) < FILLING.filled_in * margin else None
+
     def carriers(self, gap: Gap) -> float:
         """The thermal electrons or holes, whichever are more, with μ in the gap's middle."""
         omega, weights = self.omega[1:], np.diff(self.states)
@@ -179,6 +191,10 @@ def step_towards(
             middle = float(gap.edges.mean())
             middle *= abs(middle) > FILLING.centred * np.ptp(gap.edges)
             return Step(rise=middle, is_rigid=True, is_in_gap=True)
+    # A cell with ligands starts as an insulator, whose first solve may bind holes above μ.
+    is_early = len(cell.ligands) and embedding.tol > tol
+    if is_early and is_repulsive and (centre := spectrum.filled_in_gap(filling)) is not None:
+        return Step(rise=centre, is_rigid=True, is_in_gap=True)
     if not is_pinned and is_rigid(gap := spectrum.gap_near(held)):
         doping = filling - gap.electrons
         is_inside = gap.edges[0] < 0 < gap.edges[1] and abs(doping) > tol / 2

@@ -21,7 +21,7 @@ from ..lattices.base import Lattice
 from ..lattices.crystal import flavour_hoppings
 from ..lattices.tight_binding import TightBindingLattice
 from ..measure.greens import GreensFunction, retarded_frequencies
-from ..measure.results import Result
+from ..measure.results import Result, StateResult
 from ..measure.steady import SteadyState
 from ..numerics.hilbert import hilbert
 from ..numerics.sampling import interpolated
@@ -178,11 +178,14 @@ class Loop(Result):
         return kinetic_energy(self.greens_function, self.hybridization, self._end)
 
     def current(self, lead: int = 0) -> float:
-        """The particles that enter a site from the reservoir `lead` in unit time."""
+        """The particles that enter a site from the reservoir `lead` in unit time.
+
+        Its error is absolute: about `error` times the hopping.
+        """
         count, state = 0 if self.reservoirs is None else self.reservoirs.leads, self.steady_state
         if (lead := checks.whole(lead, "lead")) >= count:
             raise InputError(f"lead = {lead}, but this loop has {count} reservoir(s), from 0 on.")
-        return float(sum(state.current(a, lead) for a in range(len(state.leads))))
+        return float(sum(StateResult.current(state, a, lead) for a in range(len(state.leads))))
 
     def hybridization(self, omega: ArrayLike) -> Array:
         """The Δ(ω) that was solved, on the real axis or above it."""

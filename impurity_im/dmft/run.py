@@ -27,12 +27,12 @@ from .outcome import Ending
 from .precision import solver_tol
 from .result import Loop
 from .series import SHARED_OPTIONS, Series
-from .shells import Shell, checked_model
+from .shells import Shell
 from .shortcuts import SHORTCUTS
 from .start import checked_order, checked_start, first_point
 from .state import State, resumed
 from .steady.loop import steady_loop
-from .steady.model import checked_reservoirs, has_jumps, open_model
+from .steady.model import any_model, checked_reservoirs, is_open
 from .steady.site import OpenSite
 from .structure import cell_of
 
@@ -95,12 +95,7 @@ def run(
     """
     ranks, order = communicator_of(options.pop("comm", None)), checked_order(order, "order")
     leads = checked_reservoirs(reservoirs)
-    is_open = bool(leads) or has_jumps(channel)
-    model = (
-        open_model(lattice, channel, filling, order, leads)
-        if is_open
-        else checked_model(lattice, channel, filling, order)
-    )
+    model = any_model(lattice, channel, filling, order, leads)
     staggering, start = staggering_of(lattice, order, wavevector), checked_start(start, model)
     mu, tol = checks.finite(mu, "mu"), checks.fraction(tol, "tol")
     beta, shared = checks.zero_to_inf(beta, "beta"), _checked_options(options)
@@ -113,7 +108,7 @@ def run(
     asked = {"channel": channel, "beta": beta, "mu": mu, "filling": filling, "omega": given}
     description = _described(asked, lattice, order, wavevector, start)
     fields: dict[str, Any] = {"order": order, "settings": {"mixing": course.mixing}}
-    if is_open:
+    if is_open(channel, leads):
         if shared.axis != "real":
             raise InputError('axis = "imaginary", but a steady state has no Matsubara functions.')
         description |= {"reservoirs": describe(leads)}

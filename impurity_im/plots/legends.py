@@ -9,6 +9,8 @@ from ..core.checks import Array
 
 _AXES = {
     "A": "A(ω)",
+    "spectral": "A(ω) in the probe",
+    "occupied": "occupied part of A(ω)",
     "ReΣ": "Re Σ(ω)",
     "ImΣ": "Im Σ(ω)",
     "Reχ": "Re χ(ω)",

@@ -124,7 +124,7 @@ def _problem(
         f"Following the lattice up to t = {times.max():.3g} takes {{}} radians",
         "Shorten times, or find the steady state with dmft.run.",
     )
-    identity = {"drive": setting.drive.fingerprint, "state": setting.past.density_matrix}
+    identity = {"drive": setting.drive.fingerprint, "start": _known_by(setting.start)}
     return BetheQuench(
         hopping=setting.hopping,
         past=setting.past,
@@ -143,6 +143,11 @@ def _problem(
         deadline=Deadline(options.max_time, ranks),
         checkpoint=Checkpoint(path, model | identity, ranks),
     )
+
+
+def _known_by(start: Loop) -> dict[str, Any]:
+    """For a checkpoint. A loop that is run again has another mesh, and other rounding."""
+    return {name: x for name, x in start.model.items() if name not in ("omega", "start")}
 
 
 def _result(

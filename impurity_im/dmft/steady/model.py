@@ -32,11 +32,21 @@ def checked_reservoirs(value: Any) -> tuple[Bath, ...]:
     return tuple(lead for bath in given for lead in bath.leads)
 
 
-def has_jumps(channel: Any) -> bool:
-    return isinstance(channel, ImpurityChannel) and not lindbladian_at(channel, 0.0).is_closed
+def is_open(channel: Any, leads: Sequence[Bath]) -> bool:
+    """Whether the loop is one for a steady state."""
+    is_channel = isinstance(channel, ImpurityChannel)
+    return bool(leads) or (is_channel and not lindbladian_at(channel, 0.0).is_closed)
 
 
-def open_model(
+def any_model(
+    lattice: Any, channel: Any, filling: float | None, order: str | None, leads: Sequence[Bath]
+) -> CellModel:
+    if is_open(channel, leads):
+        return _open_model(lattice, channel, filling, order, leads)
+    return checked_model(lattice, channel, filling, order)
+
+
+def _open_model(
     lattice: Any, channel: Any, filling: float | None, order: str | None, leads: Sequence[Bath]
 ) -> CellModel:
     """One shell on all the orbitals, whose moment has the jumps."""

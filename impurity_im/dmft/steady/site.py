@@ -19,6 +19,7 @@ from ...core.checks import Array
 from ...influence.scales import own_frequency
 from ...measure.greens import GreensFunction
 from ...measure.keldysh import FILLED, density_of
+from ...measure.results import StateResult
 from ...numerics.patterns import blocks_of
 from ...numerics.sampling import cell_widths, interpolated, sampled
 from ...runtime.parallel import Communicator
@@ -194,7 +195,7 @@ class OpenSite:
         rate = -2 * (cell_widths(omega) * spectrum) @ self._reservoirs_at(omega)[0].imag
         rate += sum(size_of(x) ** 2 for x in self.moment.jumps)
         return float(
-            abs(sum(state.current(*x) for x in leads))
+            abs(sum(StateResult.current(state, *x) for x in leads))
             / max(rate, STEADY.lift * self.half_bandwidth)
         )
 

@@ -95,7 +95,8 @@ def _windowed_root(A: Array, inputs: Array, width: float) -> Array:
 
 
 def _modes(A: Array, B: Array, discount: float, met: Array, window: Window, cut: float) -> Modes:
-    shifted = A + (1j * window.center - discount) * np.eye(len(A))
+    window = Window(window.center, window.width * PROBES.ww)
+    shifted = A + (1j * window.center - PROBES.dg * discount) * np.eye(len(A))
     controllable = _windowed_root(shifted, B @ B.conj().T, window.width)
     observable = _windowed_root(shifted.conj().T, met, window.width)
     u, sigma, vh = svd(observable.conj().T @ controllable)

@@ -63,6 +63,8 @@ class ProbeParameters:
     restoring: tuple[float, float] = tuned((2.5, 1.5))
     # The start's defect in G fades once G has changed by this share.
     fading: float = tuned(0.3)
+    ww: float = 1.0
+    dg: float = 1.0
     th: float = 0.0
     # Levels of the band that stands in for G in the first run.
     guessed_levels: int = tuned(200)
@@ -80,8 +82,10 @@ class RunParameters:
     ramp: float = tuned(0.7)
     # Each stage then goes on in spans of this time, in 1 / γ.
     span: float = tuned(0.25)
-    # Until one has changed ρ, and the probes' reading, by less than so many cuts.
-    settled: tuple[float, float] = margin((30.0, 300.0))
+    # Until one has changed ρ, and the probes' reading, by less than these times cut^p.
+    settled: tuple[float, float] = margin((0.7, 20.0))
+    # That p, with which a run's own error falls.
+    error_power: float = tuned(0.7)
     # But for no more than so many.
     most_spans: int = tuned(12)
     # A miss of the start's ρ by less than this share of tol is left alone.

@@ -55,38 +55,39 @@ class Preparation:
                 change, before = hierarchy.reading(step.vector) - before, hierarchy.reading(step.vector)
                 probed = problem.hopping**0.5 * la.norm(hierarchy.projections(change), axis=-1).max()
                 changes = np.array([abs(hierarchy.density_matrix(change)).max(), probed])
-                if (changes < np.array(RUN.settled) * hierarchy.cut).all():
+                if (changes < np.array(RUN.settled) * hierarchy.cut**RUN.error_power).all():
                     break
         return step.vector
 
     def _density_matrix(self, stage: int, vector: Vector) -> Array:
         return self.stages[stage].density_matrix(self.stages[stage].reading(vector))
 
-    def _begun(self, density_matrix: Array) -> Vector:
-        return self._run(0, self.stages[0].prepare(density_matrix))
+    def _slow_mode(self, miss: Array) -> Vector | None:
+        """What the first stage leaves of this change of ρ, unless that is next to nothing."""
+        found = self._run(0, self.stages[0].prepare(miss / (2 * abs(miss).max())))
+        return found if 2 * abs(self._density_matrix(0, found)).max() > RUN.outlasting else None
 
-    def _finished(self, vector: Vector) -> Vector:
-        for k in range(1, len(self.stages)):
-            vector = self._run(k, self.stages[k].adopt(vector, self.stages[k - 1]))
-        return vector
+    def _matched(self, stage: int, vector: Vector, slow: list[Vector]) -> Vector:
+        """With as much of each slow mode of the first stage as brings ρ nearest to the known one."""
+        known, hierarchy = self.stages[0].table.problem.past.density_matrix, self.stages[stage]
+        effects = np.array([self._density_matrix(0, x).ravel() for x in slow])
+        miss = (known - self._density_matrix(stage, vector)).ravel()
+        shares = np.linalg.lstsq(effects.T, miss, RUN.outlasting)[0].real if slow else np.zeros(0)
+        each = zip(shares.tolist(), slow, strict=True)
+        return sum((x * hierarchy.adopt(y, self.stages[0]) for x, y in each), vector)
 
     def state(self) -> Vector:
         """A moment in an insulator hardly relaxes, so such slow modes are matched to the known ρ."""
-        problem = self.stages[-1].table.problem
-        known = problem.past.density_matrix
-        vector = self._finished(self._begun(known))
-        slow: list[Vector] = []
+        problem = self.stages[0].table.problem
+        known, slow = problem.past.density_matrix, list[Vector]()
+        vector = self._run(0, self.stages[0].prepare(known))
         for _ in range(RUN.most_slow * (not problem.is_free)):
-            miss = known - self._density_matrix(-1, vector)
-            if (size := abs(miss).max()) < RUN.matched * problem.tol:
+            miss = known - self._density_matrix(0, vector)
+            if abs(miss).max() < RUN.matched * problem.tol or (found := self._slow_mode(miss)) is None:
                 break
-            begun = self._begun(miss / (2 * size))
-            if 2 * abs(self._density_matrix(0, begun)).max() < RUN.outlasting:
-                break
-            slow.append(self._finished(begun))
-            effects = np.array([self._density_matrix(-1, x).ravel() for x in slow])
-            shares = np.linalg.lstsq(effects.T, miss.ravel(), RUN.outlasting)[0].real
-            vector = sum((x * y for x, y in zip(shares.tolist(), slow, strict=True)), vector)
-            if abs(shares @ effects).max() < RUN.matched * problem.tol:
-                break
+            slow.append(found)
+            vector = self._matched(0, vector, slow)
+        for k in range(1, len(self.stages)):
+            vector = self._run(k, self.stages[k].adopt(vector, self.stages[k - 1]))
+            vector = self._matched(k, vector, slow)
         return vector
