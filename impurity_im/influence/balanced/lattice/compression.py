@@ -95,8 +95,7 @@ def _windowed_root(A: Array, inputs: Array, width: float) -> Array:
 
 
 def _modes(A: Array, B: Array, discount: float, met: Array, window: Window, cut: float) -> Modes:
-    window = Window(window.center, window.width * PROBES.ww)
-    shifted = A + (1j * window.center - PROBES.dg * discount) * np.eye(len(A))
+    shifted = A + (1j * window.center - PROBES.discount * discount) * np.eye(len(A))
     controllable = _windowed_root(shifted, B @ B.conj().T, window.width)
     observable = _windowed_root(shifted.conj().T, met, window.width)
     u, sigma, vh = svd(observable.conj().T @ controllable)
@@ -105,8 +104,7 @@ def _modes(A: Array, B: Array, discount: float, met: Array, window: Window, cut:
     right = controllable @ vh[kept].conj().T / np.sqrt(sigma)
     left = (observable @ u[:, kept] / np.sqrt(sigma)).conj().T
     kernel = BalancedKernel(left @ A @ right, left @ B, right[None], sigma, sigma < 0, window, -1)
-    m = kernel.modes(0.0, sigma[0])
-    return attrs.evolve(m, discount=np.maximum(m.discount, (PROBES.th * m.cost).astype(int)))
+    return kernel.modes(0.0, sigma[0])
 
 
 def _probes(A: Array, B: Array, discount: float, met: Array, hopping: float) -> Probes:
@@ -114,5 +112,5 @@ def _probes(A: Array, B: Array, discount: float, met: Array, hopping: float) -> 
     sizes, basis = _root(la.solve_continuous_lyapunov(shifted, -met))
     turn = basis.conj().T @ shifted @ basis - discount * np.eye(len(A))
     unit = hopping**0.5  # which leaves the amplitudes with no dimension
-    weights = np.maximum(PROBES.emphasis * (hopping * sizes) ** PROBES.pw, PROBES.floor)
+    weights = PROBES.emphasis * np.sqrt(hopping * sizes)
     return Probes(turn, unit * B.conj().T @ basis, basis.conj().T / unit, weights)

@@ -19,7 +19,7 @@ from ....numerics import runge_kutta
 from ....numerics.krylov import Vector
 from ....propagators.kernels import Kernels
 from ....propagators.layout import AHEAD, Coded
-from ....runtime import memory, thread_pool
+from ....runtime import thread_pool
 from ..half import Half, Side
 from ..modes import COST_UNIT, cost_of
 from ..occupations import count_amplitudes, count_occupations, histogram
@@ -38,8 +38,8 @@ def probe_costs(table: Table, cut: float) -> Array:
     return cost_of(weights.clip(min(PROBES.least_weight * cut, 1), 1))
 
 
-def require_memory(table: Table, cut: float) -> int:
-    """The number of amplitudes, counted without listing them."""
+def size_of_run(table: Table, cut: float) -> tuple[int, float]:
+    """The amplitudes and the bytes for each rank, counted without listing them."""
     problem, budget = table.problem, int(cost_of(cut))
     flavours, ranks = problem.flavours, problem.communicator.size
     by_kind = [histogram(x, budget) for x in table.modes]
@@ -59,13 +59,7 @@ def require_memory(table: Table, cut: float) -> int:
     needed = total * (RUN.row_bytes[0] / ranks + 16 * vectors) + superspace_bytes(flavours)
     needed += RUN.row_bytes[1] * count(-1, budget)
     needed += occupations * (RUN.occupation_bytes[0] + RUN.occupation_bytes[1] * 4**flavours)
-    memory.require(
-        needed,
-        problem.memory_limit,
-        f"A lattice's state of {total:.3g} amplitudes (cut = {cut:.3g})",
-        "Ask for a larger tol or cut, raise max_memory, or use more MPI ranks.",
-    )
-    return int(total)
+    return int(total), needed
 
 
 class Hierarchy:
@@ -121,7 +115,7 @@ class Hierarchy:
             rows, side = slice(self._sizes[block]), odd[kind]
             weight = math.exp(-COST_UNIT * self._costs.flat[block - 1])
             weights.append(weight * np.exp(-COST_UNIT * side.cost[rows]))
-            edge = PROBES.probe_absorption * absorption * self.cut * (1 / weights[-1] - 1 / weight)
+            edge = absorption * self.cut * (1 / weights[-1] - 1 / weight)
             turn = table.compression.probes[kind].turn[k, k]
             parts.append(decay[side.occupation[rows]] + turn - edge)
         return np.concatenate(parts), np.concatenate(weights)

@@ -48,24 +48,19 @@ class ProbeParameters:
     """The modes and the probes."""
 
     # The least weight of a probe, in cuts. So each has a small hierarchy of its own.
-    least_weight: float = tuned(30.0)
-    # The factor on a probe's weight.
-    emphasis: float = tuned(1.0)
-    pw: float = 1.0
-    floor: float = 0.0
+    least_weight: float = tuned(60.0)
+    # A probe's weight is this times the root of its share in G, since deep states have more of it.
+    emphasis: float = tuned(0.15)
+    # The modes' Gramians discount late times at this multiple of γ.
+    discount: float = tuned(2.5)
     # Damping at the edge of the basis, in the window's width. The next is tried if a run grows.
-    absorptions: tuple[float, ...] = tuned((0.25, 0.75, 2.25))
-    # That of a probe is stronger by this factor.
-    probe_absorption: float = tuned(3.0)
+    absorptions: tuple[float, ...] = tuned((0.5, 1.5, 4.5))
     # The start counts as much in the balancing as this much time after it.
     start_time: float = tuned(2.0)
     # The gain with which the bath takes back a drift of the energy, and of a flavour's particles.
     restoring: tuple[float, float] = tuned((2.5, 1.5))
     # The start's defect in G fades once G has changed by this share.
     fading: float = tuned(0.3)
-    ww: float = 1.0
-    dg: float = 1.0
-    th: float = 0.0
     # Levels of the band that stands in for G in the first run.
     guessed_levels: int = tuned(200)
 
@@ -83,7 +78,7 @@ class RunParameters:
     # Each stage then goes on in spans of this time, in 1 / γ.
     span: float = tuned(0.25)
     # Until one has changed ρ, and the probes' reading, by less than these times cut^p.
-    settled: tuple[float, float] = margin((0.7, 20.0))
+    settled: tuple[float, float] = margin((1.5, 40.0))
     # That p, with which a run's own error falls.
     error_power: float = tuned(0.7)
     # But for no more than so many.
@@ -101,7 +96,11 @@ class RunParameters:
     # An entry of ρ above this shows that a run has grown.
     grown: float = derived(1.5)
     # The first cut.
-    first_cut: float = tuned(3e-4)
+    first_cut: float = tuned(1e-4)
+    # It is made coarser while it has more amplitudes than this.
+    small_run: int = tuned(30_000)
+    # But no coarser than this.
+    coarsest_cut: float = tuned(3e-3)
     # The factor between two cuts.
     cut_ratio: float = tuned(10**0.5)
     # One cut is passed over while the error is this many times tol.

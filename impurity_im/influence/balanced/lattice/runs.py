@@ -9,13 +9,14 @@ import numpy as np
 
 from ....core.errors import ConvergenceError, Unstable
 from ....numerics.krylov import Vector
+from ....runtime import memory
 from ...bethe import BetheQuench, Trajectory
 from ..map import NAME
 from ..modes import BalancedKernel, Modes, cost_of
 from .compression import Compression, Encountered, outer
 from .equation import probe_strengths
 from .evolution import Evolution
-from .hierarchy import Hierarchy, require_memory
+from .hierarchy import Hierarchy, size_of_run
 from .parameters import PROBES, RUN
 from .past import Preparation
 from .spectrum import Support, past_baths
@@ -27,7 +28,7 @@ def trajectories(
 ) -> Iterator[Trajectory]:
     """With a `last_cut`, the runs before it are few and quick, since they only find the modes."""
     support, failures = Support.of(problem), 0
-    cut, met = max(RUN.first_cut, last_cut or 0), None
+    cut, met = max(_first_cut(support), last_cut or 0), None
     while cut >= RUN.finest_cut:
         try:
             found = _stable_run(support, cut, met)
@@ -41,6 +42,13 @@ def trajectories(
             return
         is_far = last_cut or RUN.far * problem.tol < error() < math.inf
         cut = max(cut / RUN.cut_ratio ** (2 if is_far else 1), last_cut or 0)
+
+
+def _first_cut(support: Support) -> float:
+    cut = RUN.first_cut
+    while cut < RUN.coarsest_cut and size_of_run(_table(support, cut, None), cut)[0] > RUN.small_run:
+        cut *= RUN.cut_ratio
+    return cut
 
 
 def _first_guess(support: Support, cut: float) -> Encountered:
@@ -75,7 +83,14 @@ def _in_pairs(modes: Modes, cut: float) -> Modes:
 def _stable_run(support: Support, cut: float, met: Encountered | None) -> Trajectory:
     """Growth is met by a stronger absorbing edge."""
     problem, table = support.problem, _table(support, cut, met)
-    size = {"amplitudes": require_memory(table, cut), "functions": len(table.compression.functions)}
+    amplitudes, needed = size_of_run(table, cut)
+    memory.require(
+        needed,
+        problem.memory_limit,
+        f"A lattice's state of {amplitudes:.3g} amplitudes (cut = {cut:.3g})",
+        "Ask for a larger tol or cut, raise max_memory, or use more MPI ranks.",
+    )
+    size = {"amplitudes": amplitudes, "functions": len(table.compression.functions)}
     basis = np.concatenate([x.cost for x in table.modes])
     if stored := problem.checkpoint.finished({"cut": cut}, basis):
         return stored[0]  # type: ignore[no-any-return]
