@@ -45,7 +45,10 @@ def steady_state(field):
             h_int=U * im.n(0) * im.n(1),
         )
         G, G_lesser = result.G_w["up"][:, 0, 0], result.G_lesser["up"][:, 0, 0]
-        earlier, sigma = sigma, np.array([result.Sigma_w["up"], result.Sigma_lesser["up"]])[..., 0, 0]
+        earlier, sigma = (
+            sigma,
+            np.array([result.Sigma_w["up"], result.Sigma_lesser["up"]])[..., 0, 0],
+        )
         if STEP * (abs(sigma - earlier) @ abs(G) ** 2).max() < 10 * tol:
             break
     flow = uphill[0].imag * G_lesser.imag - uphill[1].imag * G.imag

@@ -201,6 +201,15 @@ def shells():
     return {"Σ": loop.self_energy([1j]), "n": loop.occupations, "mu": loop.mu}
 
 
+def lattice():
+    """A steady state, and a quench from it."""
+    lead, channel = im.LorentzianBath(0.3, 2, beta=1), im.anderson(1, -0.3, pair_loss=0.2)
+    options = {"comm": COMM, "progress": False, "tol": 2e-2}
+    loop = im.dmft.run(im.dmft.BetheLattice(), channel, beta=1, reservoirs=lead, **options)
+    quench = im.dmft.quench(loop, im.anderson(2, -1, 0.2), TIMES, reservoirs=[], **options)
+    return {"n": loop.occupations, "ρ": quench.density_matrix, "energy": quench.total_energy}
+
+
 def share_of_state():
     sizes, sent = [], []
 

@@ -25,6 +25,7 @@ PACKAGES = {
     "balanced": "impurity_im.influence.balanced",
     "mps": "impurity_im.influence.mps",
     "dmft": "impurity_im.dmft",
+    "lattice": "impurity_im.influence.balanced.lattice",
 }
 FACTORS = (0.5, 2.0)
 TIMES = np.linspace(0, 30, 121)
@@ -47,11 +48,24 @@ def loop(U, **options):
     return solve
 
 
+def lattice_quench(before, after, **options):
+    def solve(tol):
+        bethe = im.dmft.BetheLattice(2.0)
+        start = im.dmft.run(bethe, im.anderson(before), progress=False, tol=5e-4, **options)
+        found = im.dmft.quench(start, im.anderson(after), TIMES / 6, tol=tol, max_time=60)
+        return found.density_matrix, found.error
+
+    return solve
+
+
 def models(method):
     """Pairs of a solve and its `tol`. None of them is among the checks of the manual."""
     if method == "dmft":
         cases = loop(1.5, beta=8.0), loop(3.6, beta=30.0), loop(2.2, beta=np.inf, filling=0.85)
         return [(x, 5e-3) for x in cases]
+    if method == "lattice":
+        cases = (0, 5, {}), (2, 4, {"mu": 0.4}), (0, 1, {})
+        return [(lattice_quench(x, y, beta=10.0, **more), 3e-3) for x, y, more in cases]
     builder = {"mps": "itebd"}.get(method, method)
     one, two = im.anderson(1.6, -0.5, 0.05), im.kanamori(2, 1.5, 0.25, [-1.2, -0.9])
     cases = [(one, im.LorentzianBath(0.35, 2.0, 0.2, beta=6.0), 1e-2)]

@@ -1,7 +1,21 @@
 """The tasks of a job, by the names of their tables."""
 
 from .lattice_tasks import DMFTTask
-from .tasks import ConductanceTask, CorrelatorTask, CurrentTask, FloquetTask, HeatCurrentTask, JobTask, NoiseTask, QuenchTask, RelaxationTask, SpectrumTask, SteadyStateTask, ThermopowerTask, TwoTimeTask
+from .tasks import (
+    ConductanceTask,
+    CorrelatorTask,
+    CurrentTask,
+    FloquetTask,
+    HeatCurrentTask,
+    JobTask,
+    NoiseTask,
+    QuenchTask,
+    RelaxationTask,
+    SpectrumTask,
+    SteadyStateTask,
+    ThermopowerTask,
+    TwoTimeTask,
+)
 
 TASKS: dict[str, type[JobTask]] = {
     "spectrum": SpectrumTask,

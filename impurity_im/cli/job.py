@@ -18,7 +18,9 @@ from ..io.files import read_text
 from ..runtime import memory
 from ..solver.choice import require_room
 from ..solver.solver import Solver
+from .catalogue import TASKS
 from .document import at_point, parse, swept, with_parameters
+from .lattice_tasks import LatticeQuenchTable
 from .tables import (
     Files,
     as_table,
@@ -30,8 +32,6 @@ from .tables import (
     reservoirs_from,
     shells_from,
 )
-from .lattice_tasks import LatticeQuenchTable
-from .catalogue import TASKS
 from .tasks import JobTask
 
 

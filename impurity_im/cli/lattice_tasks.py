@@ -6,10 +6,15 @@ from typing import Any
 import attrs
 
 from .. import dmft
+from ..baths.base import Bath
+from ..baths.driven import signal_value
+from ..channels.base import lindbladian_at
 from ..channels.operators import Operator, sparse_matrix
 from ..core import checks
 from ..core.checks import Array, by
 from ..core.errors import InputError
+from ..core.storage import IF_SET
+from ..dmft.dynamics.setting import require_bethe
 from ..dmft.observables.dressed import require_path
 from ..dmft.observables.path import along
 from ..dmft.observables.plane import Plane
@@ -19,21 +24,16 @@ from ..dmft.result import spin_up
 from ..dmft.series import SHARED_OPTIONS
 from ..dmft.shells import CellModel
 from ..dmft.start import checked_order, checked_start
+from ..dmft.steady.model import any_model, checked_reservoirs, is_open
 from ..lattices.crystal import staggering_of
+from ..measure.quench import checked_times
 from ..measure.results import Result
 from ..plots.report import Report
 from ..runtime import progress
+from ..solver.choice import lattice_method
 from ..solver.solver import Solver
 from .expressions import parse_signal
 from .tables import as_table, channel_from, mesh_from, numbers_in
-from ..baths.base import Bath
-from ..baths.driven import signal_value
-from ..channels.base import lindbladian_at
-from ..core.storage import IF_SET
-from ..dmft.dynamics.setting import require_bethe
-from ..dmft.steady.model import any_model, checked_reservoirs, is_open
-from ..measure.quench import checked_times
-from ..solver.choice import lattice_method
 from .tasks import JobTask, SpectrumTask, observables_from
 
 
@@ -62,7 +62,9 @@ class LatticeQuenchTable:
     hopping: str | complex | None = attrs.field(default=None, validator=by(parse_signal))
     reservoirs: list[Bath] | None = None
     observables: dict[str, Operator] = attrs.field(factory=dict, validator=by(observables_from))
-    probes: Array = attrs.field(default=(), validator=by(lambda x, name: mesh_from(x, name) if x != () else ()))
+    probes: Array = attrs.field(
+        default=(), validator=by(lambda x, name: mesh_from(x, name) if x != () else ())
+    )
     width: float | None = attrs.field(default=None, validator=by(checks.optional(checks.positive)))
 
     def check(self, task: "DMFTTask", solver: Solver) -> None:
@@ -73,18 +75,23 @@ class LatticeQuenchTable:
         signal_value(self.hopping, 0.0, 1.0, "hopping")  # type: ignore[arg-type]
         flavours = task.model(solver).flavours
         if (own := lindbladian_at(self.channel or solver.channel, 0.0).flavours) != flavours:
-            raise InputError(f"[dmft.quench] Its channel has {own} flavours, but the loop {flavours}.")
+            raise InputError(
+                f"[dmft.quench] Its channel has {own} flavours, but the loop {flavours}."
+            )
         for observable in self.observables.values():
             sparse_matrix(observable, flavours)
         if len(self.probes) and self.width is None:
             raise InputError("[dmft.quench] probes is given, so the key 'width' is needed.")
         if max(self.probes, default=0.0) > self.times.max():
             raise InputError(
-                f"[dmft.quench] probes holds {max(self.probes):g}, but times end at {self.times.max():g}."
+                f"[dmft.quench] probes holds {max(self.probes):g}, but times end at "
+                f"{self.times.max():g}."
             )
         for name in ("follow", "triqs", "bands", "conductivity", "fermi_surface", "transport"):
             if getattr(task, name) is not None and getattr(task, name) is not False:
-                raise InputError(f"[dmft] {name} is for a loop, but with a quench the result is that.")
+                raise InputError(
+                    f"[dmft] {name} is for a loop, but with a quench the result is that."
+                )
 
     def run(self, start: dmft.Loop, solver: Solver) -> Result:
         names = ("tol", "checkpoint", "builder", "propagator", "comm", "max_memory", "max_time")
@@ -149,7 +156,9 @@ class DMFTTask(SpectrumTask):
 
     def run(self, solver: Solver) -> Result:
         names = ("beta", "mu", "filling", "start", "order", "mixing", "max_iterations")
-        own = {name: getattr(self, name) for name in (*names, "shortcuts", "wavevector", "reservoirs")}
+        own = {
+            name: getattr(self, name) for name in (*names, "shortcuts", "wavevector", "reservoirs")
+        }
         own |= {name: getattr(solver, name) for name in ("tol", "checkpoint", *SHARED_OPTIONS)}
         own |= {"checkpoint": None} if self.quench else {}  # which is the quench's
         loop = dmft.run(self.lattice, self.shells or solver.channel, progress=progress.note, **own)

@@ -12,8 +12,8 @@ from ..lattices.crystal import Crystal, staggering_of
 from ..solver.forecast import Forecast
 from ..solver.leads import by_group, connections_of
 from ..solver.solver import Context, Solver, in_context
-from .job import Job
 from .catalogue import TASKS
+from .job import Job
 from .lattice_tasks import DMFTTask
 from .tasks import JobTask, SpectrumTask
 
@@ -33,7 +33,9 @@ def overview(job: Job) -> str:
             f"{type(task.lattice).__name__}, with bands about {2 * half_bandwidth:.3g} wide"
         )
         if is_open(solver.channel, task.reservoirs or ()):
-            lines["Steady state"] = f"with {len(task.reservoirs or ())} reservoir(s) on each flavour"
+            lines["Steady state"] = (
+                f"with {len(task.reservoirs or ())} reservoir(s) on each flavour"
+            )
         else:
             lines |= _cell(solver, task)
         if task.quench is not None:
@@ -82,7 +84,9 @@ def _cell(solver: Solver, task: DMFTTask) -> dict[str, str]:
 def _first_impurity(solver: Solver, task: DMFTTask, variance: float) -> tuple[Solver, JobTask]:
     """A semicircle with the lattice's variance stands in for the bath that the loop will find."""
     bath = SemicircularBath(2 * variance**0.5, beta=task.beta, mu=task.mu)
-    return attrs.evolve(solver, baths=sum(task.reservoirs or (), bath)), SpectrumTask(omega=task.omega)
+    return attrs.evolve(solver, baths=sum(task.reservoirs or (), bath)), SpectrumTask(
+        omega=task.omega
+    )
 
 
 def _method(solver: Solver, task: JobTask) -> dict[str, str]:

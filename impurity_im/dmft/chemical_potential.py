@@ -117,7 +117,9 @@ class CountedStates:
         if electrons % 1 or not self.states[0] + margin < electrons < self.states[-1] - margin:
             return None
         low, high = np.interp(electrons + margin * np.array([-1, 1]), self.states, self.omega)
-        inner = np.interp(low + (high - low) * np.array(FILLING.inner_points), self.omega, self.states)
+        inner = np.interp(
+            low + (high - low) * np.array(FILLING.inner_points), self.omega, self.states
+        )
         return float(low + high) / 2 if np.ptp(inner) < FILLING.filled_in * margin else None
 
     def carriers(self, gap: Gap) -> float:

@@ -83,7 +83,7 @@ def flavours_of_blocks(gf_struct: Sequence[tuple[str, int]]) -> dict[str, list[i
 class Hybridization:
     """The baths, and Δ's constant part. A Δ that came on a real mesh is kept as it is solved.
 
-    `delta` has the shape (points, flavours, flavours). So has `filled`, which is J f if that is given.
+    `delta` has the shape (points, flavours, flavours). So has `filled`, which is J f if f is given.
     """
 
     delta: Array | None
@@ -160,7 +160,7 @@ class Hybridization:
 def checked_filled(value: Any, delta: Array, omega: Array, name: str) -> Array:
     """J f from a block's Δ^<, which is refused unless it lies between 0 and the J of `delta`."""
     filled, density = (
-        block_matrices(value, *delta.shape[:2], name) / (2j * np.pi),
+        block_matrices(value, len(delta), delta.shape[1], name) / (2j * np.pi),
         density_of(delta),
     )
     even, noise = (filled + dagger(filled)) / 2, NOISE * abs(density).max()

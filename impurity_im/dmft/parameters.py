@@ -147,7 +147,7 @@ class FillingParameters:
     inner_points: tuple[float, ...] = margin((0.3, 0.5, 0.7))
     # A gap has less than this share of the margin between them. A metal has 0.8.
     gap_states: float = margin(0.1)
-    # Beside ligands, the first iterations also look for a gap with this many electrons on each side.
+    # Beside ligands, the first iterations also look for a gap with so many electrons on each side.
     wide_margin: float = tuned(0.5)
     # It may hold this share of them between its inner points.
     filled_in: float = tuned(0.4)

@@ -163,8 +163,8 @@ def _closed_moment(channel: ImpurityChannel) -> Lindbladian:
     moment = constant_moment(channel)
     if not moment.is_closed:
         raise InputError(
-            "A shell's channel has jumps, but shells are for equilibrium. Give dmft.run the channel "
-            "itself, for all the orbitals."
+            "A shell's channel has jumps, but shells are for equilibrium. Give dmft.run the "
+            "channel itself, for all the orbitals."
         )
     if not moment.flavours:
         raise InputError("The channel has no flavours. A term such as 0 * im.n(1) declares one.")

@@ -64,7 +64,7 @@ def filled_self_energy(retarded: Array, lesser: Array, sigma: Array, bath: Array
 def bath_functions(
     kernels: Sequence[Kernel | None], groups: Sequence[Sequence[int]]
 ) -> ExponentialSum:
-    """The baths' [∫ J (1 − f) e^{−iωt} dω, ∫ J f e^{−iωt} dω]. Flavour a shares with `groups[a]`."""
+    """The baths' [∫ J (1 − f) e^{−iωt} dω, ∫ J f e^{−iωt} dω]. Flavour a is in `groups[a]`."""
     distinct = {id(x): x for x in kernels if x is not None}
     poles, amplitudes = (
         [np.zeros(0, complex)],

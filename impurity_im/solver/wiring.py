@@ -51,8 +51,8 @@ def wired(
     if origin is None and wants_anomalous and shows_own_pairing(given, moments[0], count):
         origin = 0.0
     if origin is None and all(len(key) == 1 for key, _ in groups):
-        each = ([x for key, x in groups if key == (a,)] for a in range(count))
-        return Wiring(Frame(np.eye(count)), [sum(x[1:], x[0]) if x else None for x in each], given)
+        leads = ([x for key, x in groups if key == (a,)] for a in range(count))
+        return Wiring(Frame(np.eye(count)), [sum(x[1:], x[0]) if x else None for x in leads], given)
     noise = min(ROUNDING, tol / 100)
     frame = Frame(np.eye(count), origin is not None, origin or 0.0, 3 * noise)
     own = given if origin is None else [in_nambu_space(x, origin) for x in given]

@@ -9,7 +9,7 @@ from . import draws
 from .verdicts import HELD, WRONG
 
 parser = argparse.ArgumentParser(prog="python -m campaign", description=__doc__)
-parser.add_argument("kind", choices=["models", "loops", "leads"])
+parser.add_argument("kind", choices=["models", "loops", "leads", "lattices"])
 parser.add_argument("range", type=int, nargs="+", metavar="START STOP [STEP]")
 options = parser.parse_args()
 laws, counts = importlib.import_module(f"campaign.{options.kind}"), collections.Counter()

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 
 import impurity_im as im
 from impurity_im import n
+from impurity_im.cli.catalogue import TASKS
 from impurity_im.cli.job import read_job
 from impurity_im.cli.main import main
-from impurity_im.cli.catalogue import TASKS
 from impurity_im.runtime import progress
 
 BATH = im.LorentzianBath(0.4, 1.5, beta=2.0)

@@ -60,7 +60,10 @@ def test_free_chain_with_gain_and_loss_meets_lyapunov_s_equation_at_each_k(is_mi
     loop = run(lattice, im.LindbladChannel(0.2 * n(0) - 0.1 * n(1), jumps), tol=3e-3)
     hop = hop if is_mixed else hop * np.eye(2)
     bands = [x * hop + hop.T / x for x in np.exp(2j * np.pi * np.arange(200) / 200)]
-    each = [la.solve_continuous_lyapunov(1j * (h + levels) + (gain + loss) / 2, gain + 0j) for h in bands]
+    each = [
+        la.solve_continuous_lyapunov(1j * (h + levels) + (gain + loss) / 2, gain + 0j)
+        for h in bands
+    ]
     found = [[loop.steady_state.expect(c_dag(b) * c(a)) for b in (0, 1)] for a in (0, 1)]
     assert_allclose(found, np.mean(each, axis=0), atol=3e-3)
     kinetic = np.einsum("kab,kba->", bands, each).real / 200
@@ -80,7 +83,10 @@ def test_one_thermal_reservoir_gives_the_equilibrium_loop_with_it_in_the_bath():
     expected = result.greens_function.steady_state.density_matrix
     assert_allclose(loop.steady_state.density_matrix, expected, atol=tol)
     f = expit(-3 * near)[:, None, None]
-    for lesser, retarded in ((found.lesser, found.retarded), (found.self_energy_lesser, found.self_energy)):
+    for lesser, retarded in (
+        (found.lesser, found.retarded),
+        (found.self_energy_lesser, found.self_energy),
+    ):
         assert_allclose(lesser(near), -2j * f * retarded(near).imag, atol=10 * tol)
     assert abs(loop.current()) < tol
 
@@ -167,7 +173,9 @@ def test_job_gives_the_reservoirs_and_reports_their_currents(tmp_path, capsys):
 
 def test_lesser_self_energy_of_linear_jumps_is_the_gain():
     channel = im.LindbladChannel(0.2 * n(0), [0.3**0.5 * c_dag(0), 0.5**0.5 * c(0)])
-    greens = im.Solver(channel, im.LorentzianBath(0.4, 2, beta=2, mu=0.3), tol=1e-4).greens_function()
+    greens = im.Solver(
+        channel, im.LorentzianBath(0.4, 2, beta=2, mu=0.3), tol=1e-4
+    ).greens_function()
     assert_allclose(greens.self_energy_lesser([-3.0, 0.0, 1.0]).ravel(), 0.3j, atol=3e-3)
 
 
@@ -200,14 +208,24 @@ def test_occupation_may_be_a_matrix_that_does_not_commute_with_the_bath():
     G = np.linalg.inv(OMEGA[:, None, None] * np.eye(2) - levels - delta)
     expected = G @ lesser @ G.conj().swapaxes(1, 2)
     assert_allclose(result.G_lesser["both"], expected, atol=1e-2)
-    assert_allclose(result.density["both"], np.trapezoid(expected, OMEGA, axis=0) / (2j * np.pi), atol=3e-3)
+    assert_allclose(
+        result.density["both"], np.trapezoid(expected, OMEGA, axis=0) / (2j * np.pi), atol=3e-3
+    )
 
 
 @pytest.mark.parametrize(
     ("factor", "more", "message"),
-    [(-1, {}, "f below 0"), (3, {}, "f above 1"), (1j, {}, "anti-Hermitian"), (1, {"eta": 0.1}, "real axis"), (1, {"occupation": 0 * OMEGA}, "both given")],
+    [
+        (-1, {}, "f below 0"),
+        (3, {}, "f above 1"),
+        (1j, {}, "anti-Hermitian"),
+        (1, {"eta": 0.1}, "real axis"),
+        (1, {"occupation": 0 * OMEGA}, "both given"),
+    ],
 )
 def test_lesser_bath_that_is_not_causal_is_refused(factor, more, message):
     delta, lesser = lorentzian(im.LorentzianBath(0.3, 2.0, beta=2.0))
     with pytest.raises(im.InputError, match=message):
-        im.DMFTSolver(BLOCKS, 1.0, OMEGA).solve(both(delta), both(0), 0, Delta_lesser=both(factor * lesser), **more)
+        im.DMFTSolver(BLOCKS, 1.0, OMEGA).solve(
+            both(delta), both(0), 0, Delta_lesser=both(factor * lesser), **more
+        )

@@ -83,6 +83,7 @@ LONG = (
     "neel",
     "ruthenate",
     "zero_bias_anomaly",
+    "photo_doping",
 )
 
 
@@ -105,7 +106,15 @@ def test_example_job_draws_its_figure(job, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["spin_relaxation", "convergence", "current_voltage", "dmft_own_loop", "kondo_forming"]
+    "name",
+    [
+        "spin_relaxation",
+        "convergence",
+        "current_voltage",
+        "dmft_own_loop",
+        "kondo_forming",
+        "dc_field",
+    ],
 )
 def test_example_script_draws_its_figure(name, tmp_path):
     python(tmp_path, ROOT / "examples" / f"{name}.py", "--small", "--output", tmp_path)

@@ -51,6 +51,16 @@ class TestCupy(PropagatorContract):
         )
         assert_allclose(ours.density_matrix, theirs.density_matrix, atol=1e-10)
 
+    def test_lattice_quench_agrees_with_numpy(self):
+        start = im.dmft.run(im.dmft.BetheLattice(), im.anderson(0), beta=0.5, progress=False)
+        ours, theirs = (
+            im.dmft.quench(
+                start, im.anderson(1), [1.0], builder=im.BalancedBuilder(1e-3), propagator=x
+            )
+            for x in (self.subject, "numpy")
+        )
+        assert_allclose(ours.density_matrix, theirs.density_matrix, atol=1e-8)
+
     def test_responses_under_bias_agree_with_numpy(self):
         leads, builder = BATH + im.LorentzianBath(0.2, 2, beta=2), im.BalancedBuilder(1e-3)
         ours, theirs = (

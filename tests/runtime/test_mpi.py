@@ -39,6 +39,7 @@ def case(name, ranks, folder):
         ("numbers", 1e-8),
         ("shared", 1e-5),
         ("selection", 1e-4),
+        ("lattice", 1e-4),
         pytest.param("shells", 1e-4, marks=pytest.mark.long),
     ],
 )

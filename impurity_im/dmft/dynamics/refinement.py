@@ -78,7 +78,7 @@ class Refinement:
         )
 
     def run(self, method: Trajectories, is_fixed: bool) -> str | None:
-        """Why it has not met `tol`, if it has not. With a cut that `is_fixed`, it takes all runs."""
+        """Why it has not met `tol`, if it has not. If the cut `is_fixed`, it takes all runs."""
         problem = self.problem
         try:
             for run in method(problem, lambda: self.error):

@@ -86,7 +86,7 @@ class LatticeQuench(Quench):
         probes: Sequence[float] = (),
         width: float | None = None,
     ) -> Report:
-        """With `omega`, it has the flavours' mean spectra at the times `probes`, for that `width`."""
+        """With `omega`, it has the mean spectra at the times `probes`, for that `width`."""
         curves = self.columns(observables)
         curves |= {"energy[kinetic]": self.kinetic_energy, "energy[total]": self.total_energy}
         numbers = {f"final {name}": curve[-1] for name, curve in curves.items()}

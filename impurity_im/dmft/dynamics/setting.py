@@ -1,4 +1,4 @@
-"""From a loop and the user's drive to the problem that a method gets, with the checks on the way."""
+"""From a loop and the user's drive to the problem that a method gets, with their checks."""
 
 import functools
 import itertools
@@ -132,11 +132,8 @@ class Setting:
         mesh, (density, *_) = solved_densities(start)
         density = density if density.ndim == 2 else np.einsum("wii->wi", density).real
         near = QUENCH.panel * hopping * np.outer([-1, 1], 2.0 ** -np.arange(QUENCH.halvings))
-        far = np.sinh(
-            np.arange(
-                *np.arcsinh(mesh[[0, -1]] / self._reach), QUENCH.panel * hopping / self._reach
-            )
-        )
+        low, high = np.arcsinh(mesh[[0, -1]] / self._reach)
+        far = np.sinh(np.arange(low, high, QUENCH.panel * hopping / self._reach))
         omega, widths = gauss_panels(np.unique(np.r_[mesh, near.ravel(), self._reach * far]), 2)
         whole = interpolated(omega, mesh, density)
         filled = np.einsum("wii->wi", start.hybridization_lesser(omega)).imag / (2 * np.pi)

@@ -4,7 +4,7 @@ With S for the empty or the filled part of Σ and the reservoirs, the bath's lik
 
     G⁻¹ [Σ_k G_k S G_k†] G†⁻¹ − S,    G_k = [ζ − H(k)]⁻¹,  G = Σ_k G_k.
 
-See docs/theory/dmft.md, Eq. (5).
+See docs/theory/dmft.md, Eq. (10).
 """
 
 import functools
@@ -29,7 +29,7 @@ from .parameters import STEADY
 
 @attrs.frozen(eq=False, slots=False)
 class KeldyshSum:
-    """For so many `flavours`. A sum over k refines its meshes for no more than so many `seconds`."""
+    """For so many `flavours`. A sum over k refines its meshes for at most so many `seconds`."""
 
     lattice: Lattice
     flavours: int
@@ -69,7 +69,7 @@ class KeldyshSum:
             [0 * zeta[:, 0, 0].real],
         )
         done: dict[bytes, Array] = {}
-        for own in blocks_of(hops.matrices.any(axis=0) | zeta.any(axis=0) | parts.any(axis=(0, 1))):
+        for own in blocks_of(abs(np.concatenate([hops.matrices, zeta, *parts])).max(axis=0) > 0):
             at = ..., own[:, None], own
             key = b"".join(x[at].tobytes() for x in (hops.matrices, zeta, parts))
             if key not in done:

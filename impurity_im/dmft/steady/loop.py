@@ -1,6 +1,6 @@
 """The self-consistency loop for a steady state, in which the bath's occupation is unknown too.
 
-See docs/theory/dmft.md, Eq. (5).
+See docs/theory/dmft.md, Eq. (10).
 """
 
 import functools
@@ -74,7 +74,10 @@ class _Norm:
 
     @classmethod
     def of(cls, site: OpenSite, point: OpenPoint) -> "_Norm":
-        times, roots = TIMES[TIMES <= STEADY.last_time], np.sqrt(site.lattice_sum.variances)
+        times, roots = (
+            TIMES[: np.searchsorted(TIMES, STEADY.last_time)],
+            np.sqrt(site.lattice_sum.variances),
+        )
         emphasis = np.r_[np.tile(np.exp(-times / MIXING.echo_time), point.parts[0].size), 1]
         in_time = fourier_matrix(point.omega, times / site.half_bandwidth)
         kappa = site.model.flavours / (STEADY.mu_step * site.width(0.0))
@@ -239,7 +242,7 @@ def _shortfalls(state: SteadyProgress, greens: GreensFunction, tol: float) -> li
             -1
         ],
         "The last impurity solve has not met tol: its error": greens.error or 0.0,
-        "The particles do not balance: the error that this leaves in an occupation": state.imbalance,
+        "The particles do not balance: the error from that in an occupation": state.imbalance,
         "On its finest mesh, the sum over k has not converged: its error": state.left_out,
     }
     return [f"{what} is {x:.1e}, and tol = {tol:g}." for what, x in parts.items() if not x <= tol]

@@ -1,6 +1,6 @@
 """One iteration of the steady-state loop: the impurity's solve, and the lattice's answer to it.
 
-A bath is held as its two parts J (1 − f) and J f. See docs/theory/dmft.md, Eq. (5).
+A bath is held as its two parts J (1 − f) and J f. See docs/theory/dmft.md, Eq. (10).
 """
 
 import functools
@@ -126,7 +126,7 @@ class OpenSite:
     def solve(self, point: OpenPoint, plan: NextSolve) -> Solution:
         """Each flavour's leads are the reservoirs, and then the lattice."""
         baths: Any = Ordered(((a,), x) for x in self.reservoirs for a in range(self.model.flavours))
-        for own in blocks_of(point.parts.any(axis=(0, 1))):
+        for own in blocks_of(abs(point.parts).max(axis=(0, 1)) > 0):
             parts = point.parts[..., own[:, None], own]
             if parts.any():
                 bath = occupied_bath(point.omega, parts.sum(axis=1), parts[:, FILLED])
@@ -143,7 +143,7 @@ class OpenSite:
         A state that nothing damps keeps the occupation that it has at `beta`.
         """
         one, width = np.eye(self.model.flavours), self.half_bandwidth
-        scale, errors = self.lattice_sum.variances.max(), {}
+        scale, errors = self.lattice_sum.variances.max(), dict[float, float]()
 
         def bath(omega: Array) -> Array:
             local, filled = scattering(omega)

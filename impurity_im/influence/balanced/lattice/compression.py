@@ -70,14 +70,16 @@ class Compression:
     probes: Sequence[Probes]
 
     @classmethod
-    def of(cls, met: Encountered, window: Window, hopping: float, cut: float) -> "Compression":
+    def of(
+        cls, met: Encountered, window: Window, decay: float, hopping: float, cut: float
+    ) -> "Compression":
+        """The modes' Gramians discount late times at the rate `decay`."""
         functions = met.functions
         A, B = twice(functions.A), twice(functions.b[:, None]) + 0j
-        system = A, B, functions.discount
         return cls(
             functions,
-            [_modes(*system, hopping**4 * x, window, cut) for x in met.baths],
-            [_probes(*system, x, hopping) for x in met.greens],
+            [_modes(A, B, decay, hopping**4 * x, window, cut) for x in met.baths],
+            [_probes(A, B, functions.discount, x, hopping) for x in met.greens],
         )
 
 
@@ -94,8 +96,8 @@ def _windowed_root(A: Array, inputs: Array, width: float) -> Array:
     return np.asarray(vectors * sizes)
 
 
-def _modes(A: Array, B: Array, discount: float, met: Array, window: Window, cut: float) -> Modes:
-    shifted = A + (1j * window.center - PROBES.discount * discount) * np.eye(len(A))
+def _modes(A: Array, B: Array, decay: float, met: Array, window: Window, cut: float) -> Modes:
+    shifted = A + (1j * window.center - decay) * np.eye(len(A))
     controllable = _windowed_root(shifted, B @ B.conj().T, window.width)
     observable = _windowed_root(shifted.conj().T, met, window.width)
     u, sigma, vh = svd(observable.conj().T @ controllable)

@@ -1,7 +1,9 @@
 """The lattice's equation of motion, in which the bath's C is read from the state's own probes.
 
 An isolated lattice has nothing that would undo an error in its energy or its particles. So their
-drift is followed, and the bath leans against it. See docs/theory/lattice-quench.md, Eqs. (4) to (7).
+drift is followed, and the bath leans against it.
+
+See docs/theory/lattice-quench.md, Eqs. (4) to (7).
 """
 
 import math
@@ -66,7 +68,7 @@ def followed(
 
 
 class Equation:
-    """For t ≥ 0. A vector's extra numbers are the drift of the energy over v, and of each flavour."""
+    """For t ≥ 0. A vector ends in the drift of the energy over v, and in that of each flavour."""
 
     def __init__(self, hierarchy: Hierarchy, window: Window, first: Array) -> None:
         """`first` is the reading at t = 0."""
@@ -97,7 +99,10 @@ class Equation:
         return found
 
     def _greens_rate(self, reading: Array, rates: Array) -> Array:
-        found, change = self.hierarchy.projections(rates), self.hierarchy.projections(reading)[:, 0] - self._first
+        found, change = (
+            self.hierarchy.projections(rates),
+            self.hierarchy.projections(reading)[:, 0] - self._first,
+        )
         share = math.exp(-np.vdot(change, change).real / self._fading)
         found[:, 0] -= 2 * share * np.vdot(change, found[:, 0]).real / self._fading * self._defect
         return found
@@ -124,7 +129,7 @@ class Equation:
         return float(self._overlaps(rows, self._absorbed(reading)).real.sum())
 
     def _restoring(self, baths: Array, drifts: Array) -> Array:
-        """Δ^≷(ω) × (1 ± x), where x is linear in ω. So the bath gets a little colder, or emptier."""
+        """Δ^≷(ω) × (1 ± x), where x is linear in ω. So the bath gets colder, or emptier."""
         problem, window, charges = self._problem, self._window, drifts[1:]
         energy = (problem.hopping * drifts[0] - window.center * charges.sum()) * 2 / len(charges)
         change = PROBES.restoring[0] * energy / window.width**2 * baths @ self._frequency
@@ -152,7 +157,9 @@ class Equation:
             # dE/dt at a fixed channel and hopping, which is the power that no drive has supplied.
             power = np.r_[1, coefficients] @ self._words @ rates[: len(hierarchy.states)]
             power += self._overlaps(self._rows(baths), self._absorbed(rates)).sum()
-            power += self._overlaps(self._rows(self.baths(self._greens_rate(reading, rates), factor)), absorbed).sum()
+            power += self._overlaps(
+                self._rows(self.baths(self._greens_rate(reading, rates), factor)), absorbed
+            ).sum()
             currents = self._overlaps(rows, absorbed).imag
             drifts = np.r_[power.real / problem.hopping, currents + currents[problem.partners]]
             out[hierarchy.amplitudes :] = hierarchy.kernels.space.xp.asarray(drifts + 0j)

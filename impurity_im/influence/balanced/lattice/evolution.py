@@ -54,7 +54,9 @@ class Evolution:
     def _met(self, reading: Array, factor: complex) -> Array:
         """C† C of each kind's bath, and of its G. The probes hold both."""
         greens = self._equation.greens(reading)
-        return np.array([outer(self._equation.baths(greens, factor)[None]), outer(greens.swapaxes(0, 1))])
+        return np.array(
+            [outer(self._equation.baths(greens, factor)[None]), outer(greens.swapaxes(0, 1))]
+        )
 
     def _first_log(self, reading: Array, step: float) -> _Log:
         hierarchy, problem = self._hierarchy, self._problem

@@ -65,8 +65,8 @@ def size_of_run(table: Table, cut: float) -> tuple[int, float]:
 class Hierarchy:
     """A vector holds ρ, then each probe by kind and set, and then `extra` numbers.
 
-    Each rank has whole vectors, and a band of the matrix's rows. An occupation of weight w is damped
-    at the rate `absorption` × cut / w. All that is ever read of a vector is at the `positions`.
+    Each rank has whole vectors, and a band of the matrix's rows. An occupation of weight w is
+    damped at the rate `absorption` × cut / w. All that is read of a vector is at the `positions`.
     """
 
     def __init__(

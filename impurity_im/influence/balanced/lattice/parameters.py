@@ -51,8 +51,10 @@ class ProbeParameters:
     least_weight: float = tuned(60.0)
     # A probe's weight is this times the root of its share in G, since deep states have more of it.
     emphasis: float = tuned(0.15)
-    # The modes' Gramians discount late times at this multiple of γ.
-    discount: float = tuned(2.5)
+    # The modes' Gramians discount late times at this share of the start's coherence.
+    decay_share: float = tuned(0.6)
+    # Within this range.
+    decays: tuple[float, float] = tuned((0.02, 0.25))
     # Damping at the edge of the basis, in the window's width. The next is tried if a run grows.
     absorptions: tuple[float, ...] = tuned((0.5, 1.5, 4.5))
     # The start counts as much in the balancing as this much time after it.
@@ -87,7 +89,7 @@ class RunParameters:
     matched: float = tuned(0.2)
     # A change of ρ belongs to a slow mode if this share of it outlasts the first stage.
     outlasting: float = tuned(0.03)
-    # Slow modes that are matched, at most.
+    # Slow modes that are matched, at most. One orbital has only its spin.
     most_slow: int = tuned(4)
     # The error of one step in time, in cuts.
     step_error: float = margin(30.0)

@@ -52,8 +52,13 @@ class Preparation:
         for step in followed(hierarchy, slope, vector, stops, self.first_step):
             progress.tick("preparing the start, stage", stage + 1, len(self.stages))
             if step.end in stops:
-                change, before = hierarchy.reading(step.vector) - before, hierarchy.reading(step.vector)
-                probed = problem.hopping**0.5 * la.norm(hierarchy.projections(change), axis=-1).max()
+                change, before = (
+                    hierarchy.reading(step.vector) - before,
+                    hierarchy.reading(step.vector),
+                )
+                probed = (
+                    problem.hopping**0.5 * la.norm(hierarchy.projections(change), axis=-1).max()
+                )
                 changes = np.array([abs(hierarchy.density_matrix(change)).max(), probed])
                 if (changes < np.array(RUN.settled) * hierarchy.cut**RUN.error_power).all():
                     break
@@ -68,7 +73,7 @@ class Preparation:
         return found if 2 * abs(self._density_matrix(0, found)).max() > RUN.outlasting else None
 
     def _matched(self, stage: int, vector: Vector, slow: list[Vector]) -> Vector:
-        """With as much of each slow mode of the first stage as brings ρ nearest to the known one."""
+        """With as much of each slow mode of the first stage as best meets the known ρ."""
         known, hierarchy = self.stages[0].table.problem.past.density_matrix, self.stages[stage]
         effects = np.array([self._density_matrix(0, x).ravel() for x in slow])
         miss = (known - self._density_matrix(stage, vector)).ravel()
@@ -77,13 +82,16 @@ class Preparation:
         return sum((x * hierarchy.adopt(y, self.stages[0]) for x, y in each), vector)
 
     def state(self) -> Vector:
-        """A moment in an insulator hardly relaxes, so such slow modes are matched to the known ρ."""
+        """A moment in an insulator hardly relaxes, so such slow modes are matched to ρ."""
         problem = self.stages[0].table.problem
         known, slow = problem.past.density_matrix, list[Vector]()
         vector = self._run(0, self.stages[0].prepare(known))
-        for _ in range(RUN.most_slow * (not problem.is_free)):
+        for _ in range(0 if problem.is_free else min(RUN.most_slow, problem.flavours - 1)):
             miss = known - self._density_matrix(0, vector)
-            if abs(miss).max() < RUN.matched * problem.tol or (found := self._slow_mode(miss)) is None:
+            if (
+                abs(miss).max() < RUN.matched * problem.tol
+                or (found := self._slow_mode(miss)) is None
+            ):
                 break
             slow.append(found)
             vector = self._matched(0, vector, slow)

@@ -46,7 +46,9 @@ def trajectories(
 
 def _first_cut(support: Support) -> float:
     cut = RUN.first_cut
-    while cut < RUN.coarsest_cut and size_of_run(_table(support, cut, None), cut)[0] > RUN.small_run:
+    while (
+        cut < RUN.coarsest_cut and size_of_run(_table(support, cut, None), cut)[0] > RUN.small_run
+    ):
         cut *= RUN.cut_ratio
     return cut
 
@@ -64,13 +66,15 @@ def _table(support: Support, cut: float, met: Encountered | None) -> Table:
     def balanced() -> tuple[Compression, list[BalancedKernel]]:
         known = _first_guess(support, cut) if met is None else met.on(support.functions(cut))
         leads = [BalancedKernel.of(x.kernel, window, support.discount) for x in problem.reservoirs]
-        return Compression.of(known, window, problem.hopping, cut), leads
+        return Compression.of(known, window, support.decay, problem.hopping, cut), leads
 
     # Rounding differs between machines, and all ranks must agree on the basis.
     compression, leads = problem.communicator.on_first(balanced)
     reservoirs = [x.modes(cut, x.sigma.max(initial=0)) for x in leads]
     if problem.is_free:
-        compression = attrs.evolve(compression, modes=[_in_pairs(x, cut) for x in compression.modes])
+        compression = attrs.evolve(
+            compression, modes=[_in_pairs(x, cut) for x in compression.modes]
+        )
         reservoirs = [_in_pairs(x, cut) for x in reservoirs]
     return Table(problem, compression, reservoirs, probe_strengths(problem.factors))
 
@@ -93,11 +97,17 @@ def _stable_run(support: Support, cut: float, met: Encountered | None) -> Trajec
     size = {"amplitudes": amplitudes, "functions": len(table.compression.functions)}
     basis = np.concatenate([x.cost for x in table.modes])
     if stored := problem.checkpoint.finished({"cut": cut}, basis):
-        return stored[0]  # type: ignore[no-any-return]
+        return stored[0]
     for absorption in PROBES.absorptions:
         try:
             settings = {"builder": NAME, "cut": cut, "absorption": absorption} | size
-            found = _run(support, table, cut, absorption * support.window.width * (not problem.is_free), settings)
+            found = _run(
+                support,
+                table,
+                cut,
+                absorption * support.window.width * (not problem.is_free),
+                settings,
+            )
         except Unstable:
             problem.checkpoint.forget()
             if absorption == PROBES.absorptions[-1]:

@@ -40,7 +40,8 @@ class Support:
         turning = abs(np.angle(factors[1:] ** 2 * factors[:-1].conj() ** 2)).max() / 2
         turning = min(turning * len(factors) / problem.drive.end, FUNCTIONS.fastest_phase * hopping)
         rate = hopping + sum(x.kernel.rate for x in problem.reservoirs)
-        band = Kernel(*[np.zeros(0)] * 3, np.ones(1), np.zeros(1), rate, 0.0)  # with an edge at 0
+        none = np.zeros(0)
+        band = Kernel(none, none, none, np.ones(1), np.zeros(1), rate, 0.0)  # with an edge at 0
         found = window(moments, [band] * problem.flavours)
         return cls(
             problem,
@@ -53,6 +54,12 @@ class Support:
     def discount(self) -> float:
         hopping = self.problem.hopping
         return hopping * float(np.clip(self.problem.past.coherence / hopping, *FUNCTIONS.discounts))
+
+    @property
+    def decay(self) -> float:
+        """The rate at which the impurity forgets its distant past."""
+        hopping, rate = self.problem.hopping, PROBES.decay_share * self.problem.past.coherence
+        return hopping * float(np.clip(rate / hopping, *PROBES.decays))
 
     @property
     def first_step(self) -> float:
