@@ -173,6 +173,9 @@ class SearchParameters:
     warm_rounds: int = tuned(3)
     # The least Z that a reference is given.
     least_weight: float = tuned(1e-4)
+    # Below this Z the search's cut falls as Z². Else truncation would leave a pole in Σ, which
+    # looks like a lower Z in each round.
+    tiny_weight: float = tuned(0.02)
     # The change of a filling, at T = 0, after which the solve is repeated before Z is read.
     cold_filling: float = tuned(0.04)
     # The same at T > 0, at `warm_cut`.

@@ -58,7 +58,8 @@ def search_cold(resources: Resources, model: Model, guess: Guess) -> Plan:
     least = float(np.clip(2 / (model.beta * model.rate), SEARCH.least_weight, 1))
     for _ in range(SEARCH.cold_rounds):
         state = GroundState(resources, model, guess, decays=False)
-        cut = SEARCH.search_cut * float(guess.weights.min())
+        weight = float(guess.weights.min())
+        cut = SEARCH.search_cut * weight * min(weight / SEARCH.tiny_weight, 1)
         fillings = state.occupations(cut)[model.distinct]
         if abs(fillings - guess.fillings).max() > SEARCH.cold_filling:
             guess = attrs.evolve(guess, fillings=fillings)
