@@ -27,7 +27,7 @@ from .parameters import MESH
 from .point import Point
 from .precision import NextSolve
 from .series import ImpurityProblem, ImpuritySolver, Solution
-from .shortcuts import HARD_GAP, Shortened, shortened
+from .shortcuts import DYING_PEAK, HARD_GAP, Shortened, shortened, without_faded_peaks
 
 T = TypeVar("T")
 
@@ -190,7 +190,10 @@ class Iteration:
         bath = embedding.bath(self.given, step.shift)
         plain = Point(bath.omega, bath.rows, point.mu + step.rise, counting)
         mesh_error = embedding.misfit(bath.omega, entries.matrices(bath.rows), step.shift)
-        if cell.is_ordered or step.rigid or len(entries.pairs) or not cell.is_uniform:
-            shortcuts &= {HARD_GAP}
+        is_plain = cell.is_uniform and not (cell.is_ordered or step.rigid or len(entries.pairs))
+        shortcuts = shortcuts if is_plain else shortcuts & {HARD_GAP}
         found = shortened(point, plain, embedding, step.shift, occupations, shortcuts)
+        if is_plain and DYING_PEAK not in shortcuts and not found.acted:
+            rest, faded = without_faded_peaks(point, plain, embedding, occupations, self.tol)
+            found = Shortened(rest, faded=faded)
         return Image(plain, found, misfit, mesh_error, bath.error, missing, step.is_in_gap)

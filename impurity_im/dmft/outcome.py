@@ -109,6 +109,7 @@ class Ending:
             max(state.changes[-1], state.change_in_time)
             + sum(self._lattice_errors)
             + self._magnified
+            + state.faded
         )
         atomic_mu, density = self.problem.atomic_mu, shells[0].spectral_density
         anchor = {} if atomic_mu is None else {"atomic_mu": atomic_mu}

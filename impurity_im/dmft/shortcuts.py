@@ -28,13 +28,14 @@ class Shortened:
     """The next `point`, and the shortcuts that `acted`.
 
     `peaks` has the rows of J that were taken out, and `ratios` what the plain iteration had made of
-    their weight.
+    their weight. `faded` is the share of any peak that has fallen below the resolution.
     """
 
     point: Point
     acted: list[str] = attrs.field(factory=list)
     peaks: Array | None = None
     ratios: Array | None = None
+    faded: float = 0.0
 
 
 def shortened(
@@ -50,8 +51,6 @@ def shortened(
     if allowed - {HARD_GAP}:
         image = image.on(np.union1d(point.omega, image.omega))
     omega, old, new = image.omega, point.on(image.omega).hybridization, image.hybridization
-    is_whole = abs(occupations.sum() - round(occupations.sum())) < SHORTCUT.commensurate
-    is_undoped = is_whole | (abs(2 * occupations - 1) < SHORTCUT.commensurate)
 
     def take(name: str, rows: Array) -> Array:
         if not np.array_equal(rows, new) and name not in acted:
@@ -60,13 +59,13 @@ def shortened(
 
     if DYING_PEAK in allowed and embedding.beta * embedding.cell.half_bandwidth > SHORTCUT.colder:
         ratios, dying = _dying_peaks(omega, old, new, entries.variances)
-        if (dying := dying * is_undoped[:, None]).any():
+        if (dying := dying * _is_undoped(occupations)[:, None]).any():
             peaks, new = old * dying, take(DYING_PEAK, new * ~dying)
     cleared = _without_band(embedding, new, omega, shift) & (HARD_GAP in allowed)
     if peaks is not None:
         cleared |= peaks.any(axis=1)
     new = take(HARD_GAP, _with_hard_gap(omega, new, embedding, cleared))
-    if MOTT_EDGES in allowed and is_whole and len(omega) <= SHORTCUT.most_points:
+    if MOTT_EDGES in allowed and _is_whole(occupations) and len(omega) <= SHORTCUT.most_points:
         hopping, middle = np.sqrt(entries.variances), np.searchsorted(omega, 0.0)
         if all((np.pi * x[:, middle] < SHORTCUT.gapped * hopping).all() for x in (old, new)):
             moved = entries.allowed(_past_mott_edges(omega, old, new, embedding, shift))
@@ -77,6 +76,37 @@ def shortened(
         acted,
         peaks,
         ratios,
+    )
+
+
+def _is_whole(occupations: Array) -> bool:
+    return bool(abs(occupations.sum() - round(occupations.sum())) < SHORTCUT.commensurate)
+
+
+def _is_undoped(occupations: Array) -> Array:
+    """For each flavour."""
+    return np.asarray(_is_whole(occupations) | (abs(2 * occupations - 1) < SHORTCUT.commensurate))
+
+
+def without_faded_peaks(
+    point: Point, image: Point, embedding: Embedding, occupations: Array, tol: float
+) -> tuple[Point, float]:
+    """The `image` without any dying peak whose share of Δ(t = 0) is below `tol`, and that share.
+
+    This is the loop's resolution, and no shortcut. Such a peak would ask for an ever lower Kondo
+    scale, where a solve to `tol` no longer tells its weight.
+    """
+    entries, mesh = embedding.cell.entries, np.union1d(point.omega, image.omega)
+    if embedding.beta * embedding.cell.half_bandwidth <= SHORTCUT.colder:
+        return image, 0.0
+    old, new = (x.on(mesh).hybridization for x in (point, image))
+    dying = _dying_peaks(mesh, old, new, entries.variances)[1] * _is_undoped(occupations)[:, None]
+    shares = (new * dying) @ cell_widths(mesh) / entries.variances
+    if not (faded := dying.any(axis=1) & (shares < tol)).any():
+        return image, 0.0
+    rows = _with_hard_gap(mesh, new * ~(dying & faded[:, None]), embedding, faded)
+    return attrs.evolve(image, omega=mesh, hybridization=entries.allowed(rows)), float(
+        shares[faded].max()
     )
 
 

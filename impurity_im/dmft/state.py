@@ -51,6 +51,7 @@ class State(Savable):
     gain: float = 1.0  # of the last slow mode that has shown
     counted: int = 0  # entries of the double counting
     is_lenient: bool = False
+    faded: float = 0.0  # the share of Δ(t = 0) in a peak that has fallen below the resolution
     # For each solver. Version 0.1.0 has those of its only one in `cut_ratio` and `horizon`.
     hints: list[dict[str, Any]] = attrs.Factory(
         lambda self: [{"cut_ratio": self.cut_ratio, "horizon": self.horizon}], takes_self=True
@@ -117,6 +118,7 @@ def following(
         gain=history.gain() or state.gain,
         shortcuts=state.shortcuts | acted,
         peaks=state.peaks + peaks,
+        faded=max(state.faded, short.faded),
     )
 
 

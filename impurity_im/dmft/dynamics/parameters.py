@@ -29,6 +29,8 @@ class QuenchParameters:
     samples: int = tuned(17)
     # The error is taken to fall with this power of the cut.
     power: float = margin(0.65)
+    # The true error may be this many times its estimate.
+    scatter: float = margin(2.0)
     # It takes so many runs to tell the error.
     runs: int = margin(3)
     # Runs in a row that may fail to lower it.

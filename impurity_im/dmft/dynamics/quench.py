@@ -176,7 +176,7 @@ def _result(
         drift=run.energy_drift,
         greens=run.greens,
         greens_error=None if is_fixed else max(refinement.greens_error, refinement.start_error),
-        error=None if is_fixed else max(min(refinement.error, 1.0), refinement.start_error),
+        error=None if is_fixed else max(refinement.stated_error, refinement.start_error),
         model=model,
         settings=run.settings
         | {"tol": problem.tol, "propagator": type(problem.propagator).__name__},

@@ -38,6 +38,11 @@ class Refinement:
         return self.errors[-1] if self.errors else math.inf
 
     @property
+    def stated_error(self) -> float:
+        """The true error scatters about its estimate, so a higher one is given, up to `tol`."""
+        return min(max(self.error, min(QUENCH.scatter * self.error, self.problem.tol)), 1.0)
+
+    @property
     def _energy_unit(self) -> float:
         return 2 * self.problem.hopping * self.problem.flavours
 

@@ -262,6 +262,8 @@ class GappedParameters:
     largest_beta: float = rounding(1e12)
     # Of tol: the most weight that the levels within the gap may have.
     dropped_share: float = tuned(0.2)
+    # A screened moment gives G a peak of the weight 9 v²/E², where a free one mixes in 2 v²/E².
+    screening: float = derived(4.5)
     # The gap is found as for this tol at most.
     loosest_tol: float = tuned(1e-2)
     # The gap is taken as this share of the distance to the first level that matters.

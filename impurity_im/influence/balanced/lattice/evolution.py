@@ -8,6 +8,7 @@ import numpy as np
 
 from ....channels.operators import filled_flavours
 from ....core.checks import Array
+from ....core.tuning import TINY
 from ....numerics.krylov import Vector
 from ....numerics.runge_kutta import TimeStep
 from ....runtime import progress
@@ -25,7 +26,8 @@ _STAGE = "lattice"
 class _Log:
     """All that a checkpoint needs beside the vector.
 
-    `first` is the reading at t = 0, and `met` is the integral of C† C over time.
+    `first` is the reading at t = 0, and `met` has the integrals of C† C over time and over the
+    `path` of G's coefficients.
     """
 
     time: float
@@ -35,6 +37,7 @@ class _Log:
     first: Array
     greens: Array
     met: Array
+    path: float
     drifts: Array
 
 
@@ -68,7 +71,8 @@ class Evolution:
             kinetic_energy=np.zeros(len(self._times)),
             first=reading,
             greens=np.zeros((len(self._record_times), *greens.shape), complex),
-            met=PROBES.start_time / problem.hopping * self._met(reading, 1 + 0j),
+            met=np.zeros((2, *self._met(reading, 1 + 0j).shape), complex),
+            path=0.0,
             drifts=np.zeros(1 + problem.flavours),
         )
 
@@ -87,7 +91,9 @@ class Evolution:
         for k, reading in zip(*passed(self._record_times), strict=True):
             log.greens[k] = self._equation.greens(reading)[:, 0]
             factor = complex(drive.coefficients(self._record_times[k])[0])
-            log.met += self._record_times[1] * self._met(reading, factor)
+            moved = float(np.linalg.norm(log.greens[k] - log.greens[max(k - 1, 0)]))
+            log.met += np.multiply.outer([1, moved], self._met(reading, factor))
+            log.path += moved
         log.drifts = np.maximum(log.drifts, abs(hierarchy.extras(hierarchy.reading(step.vector))))
         log.time, log.step = step.end, step.next_size
 
@@ -111,8 +117,9 @@ class Evolution:
         problem, table = self._problem, self._hierarchy.table
         functions = table.compression.functions
         greens = log.greens.reshape(*log.greens.shape[:2], 2, -1)
-        span = problem.drive.end + PROBES.start_time / problem.hopping
-        baths, probed = log.met / span
+        # By time alone, the brief change at the start of a long run would hardly count.
+        means = log.met[0] / len(self._record_times), log.met[1] / (log.path + TINY)
+        baths, probed = np.tensordot(PROBES.shares, [self._met(log.first, 1 + 0j), *means], 1)
         first = self._hierarchy.density_matrix(log.first)
         return Trajectory(
             density_matrix=_by_wick(log.density_matrix) if problem.is_free else log.density_matrix,

@@ -57,8 +57,8 @@ class ProbeParameters:
     decays: tuple[float, float] = tuned((0.02, 0.25))
     # Damping at the edge of the basis, in the window's width. The next is tried if a run grows.
     absorptions: tuple[float, ...] = tuned((0.5, 1.5, 4.5))
-    # The start counts as much in the balancing as this much time after it.
-    start_time: float = tuned(2.0)
+    # In the balancing, the shares of the start, of the mean over time, and of that along G's path.
+    shares: tuple[float, float, float] = tuned((0.15, 0.45, 0.4))
     # The gain with which the bath takes back a drift of the energy, and of a flavour's particles.
     restoring: tuple[float, float] = tuned((2.5, 1.5))
     # The start's defect in G fades once G has changed by this share.

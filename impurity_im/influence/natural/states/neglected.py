@@ -59,6 +59,11 @@ def neglected(
         if sum(x.pattern) == sum(members[0].pattern)
     )
 
+    # Where they bind a moment's orientations into a singlet, the amplitudes add and not the weights.
+    exchange = GAPPED.screening * couplings.sum(axis=1).max() / (model.interaction + model.rate)
+    is_moment = sum(len(x.sectors) for x in members) > 1
+    screening = 1 + (GAPPED.screening - 1) * min(beta * exchange, 1) ** 2 * is_moment
+
     def costs(flavour: int, lines: Array, sizes: Array, is_dropped: Array) -> Array:
         carriers = sizes[is_dropped] @ np.exp(
             np.minimum(-beta * lines[is_dropped], _LARGEST_EXPONENT)
@@ -67,7 +72,7 @@ def neglected(
             lines[:, None] + levels - GAPPED.energy_noise * model.rate, 1 / beta
         )
         mixed, shift = (sizes @ inverse**k @ couplings[flavour] for k in (2, 1))
-        return np.array([GAPPED.carrier_margin * carriers + mixed, shift])
+        return np.array([GAPPED.carrier_margin * carriers + screening * mixed, shift])
 
     def cost_of(member: Member, flavour: int, adds: bool) -> Array:
         sector = sector_after(member, flavour, adds)
