@@ -176,6 +176,12 @@ class SearchParameters:
     # Below this Z the search's cut falls as Z². Else truncation would leave a pole in Σ, which
     # looks like a lower Z in each round.
     tiny_weight: float = tuned(0.02)
+    # But by no more than this factor.
+    most_finer: float = tuned(0.05)
+    # A bath has a pseudogap if π J(μ) is below this many Γ.
+    pseudogap: float = tuned(0.1)
+    # There a Z below this is left to the cooling, which ends once the state no longer changes.
+    unscreened: float = tuned(1e-3)
     # The change of a filling, at T = 0, after which the solve is repeated before Z is read.
     cold_filling: float = tuned(0.04)
     # The same at T > 0, at `warm_cut`.

@@ -59,7 +59,7 @@ def neglected(
         if sum(x.pattern) == sum(members[0].pattern)
     )
 
-    # Where they bind a moment's orientations into a singlet, the amplitudes add and not the weights.
+    # Where they bind a moment into a singlet, the amplitudes add and not the weights.
     exchange = GAPPED.screening * couplings.sum(axis=1).max() / (model.interaction + model.rate)
     is_moment = sum(len(x.sectors) for x in members) > 1
     screening = 1 + (GAPPED.screening - 1) * min(beta * exchange, 1) ** 2 * is_moment

@@ -59,7 +59,9 @@ def search_cold(resources: Resources, model: Model, guess: Guess) -> Plan:
     for _ in range(SEARCH.cold_rounds):
         state = GroundState(resources, model, guess, decays=False)
         weight = float(guess.weights.min())
-        cut = SEARCH.search_cut * weight * min(weight / SEARCH.tiny_weight, 1)
+        cut = SEARCH.search_cut * weight
+        if weight > least:
+            cut *= float(np.clip(weight / SEARCH.tiny_weight, SEARCH.most_finer, 1))
         fillings = state.occupations(cut)[model.distinct]
         if abs(fillings - guess.fillings).max() > SEARCH.cold_filling:
             guess = attrs.evolve(guess, fillings=fillings)
@@ -67,6 +69,8 @@ def search_cold(resources: Resources, model: Model, guess: Guess) -> Plan:
         y = state.scales.low * np.array(SEARCH.slope_heights)
         local = _local_energies(state, cut, y)
         earlier, guess = guess, Guess(fillings, _weights(local, y, least))
+        if guess.weights.min() <= SEARCH.unscreened and _has_pseudogap(model):
+            return Plan(attrs.evolve(guess, weights=np.ones(len(fillings))))
         if (guess.weights > SEARCH.settled_weight * earlier.weights).all():
             is_doubtful = guess.weights.min() < SEARCH.doubtful_weight
             if is_doubtful and model.flavours >= SCALES.hunds_flavours:
@@ -80,6 +84,11 @@ def search_cold(resources: Resources, model: Model, guess: Guess) -> Plan:
         if resources.deadline.has_passed():  # so the solve will end with its first run, and warn
             break
     return Plan(guess, ThermalError() if model.beta == math.inf else None)
+
+
+def _has_pseudogap(model: Model) -> bool:
+    """There a Z that keeps falling is a free moment's, whose Kondo scale no round would reach."""
+    return min(math.pi * x.at_fermi_level for x in model.stars) < SEARCH.pseudogap * model.rate
 
 
 def _weights(local: Array, y: Array, least: float) -> Array:
