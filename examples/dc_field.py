@@ -14,7 +14,7 @@ from scipy.special import expit
 import impurity_im as im
 
 HOPPING, U, GAMMA, WIDTH, BETA, STEP = 0.5, 1.5, 0.15, 4.0, 10.0, 0.025
-tol, omega = 5e-2 if SMALL else 3e-3, STEP * np.arange(-800, 801)
+tol, omega = 5e-2 if SMALL else 3e-3, STEP * np.arange(-1200, 1201)
 reservoir = GAMMA * WIDTH / (omega + 1j * WIDTH)
 reservoir_lesser = -2j * reservoir.imag * expit(-BETA * omega)
 

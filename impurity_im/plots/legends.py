@@ -29,7 +29,7 @@ _UNSEEN = 2e-3  # of a curve's size: a difference that a figure does not show
 
 
 def axis_name(panel: str) -> str:
-    return _AXES.get(panel, panel.removeprefix("parameters.").removeprefix("channel."))
+    return _AXES.get(panel, re.sub(r"^(parameters|(dmft\.quench\.)?channel)\.", "", panel))
 
 
 def _flavour(a: int, flavours: int) -> str:

@@ -89,6 +89,8 @@ class LatticeQuench(Quench):
         """With `omega`, it has the mean spectra at the times `probes`, for that `width`."""
         curves = self.columns(observables)
         curves |= {"energy[kinetic]": self.kinetic_energy, "energy[total]": self.total_energy}
+        if np.ptp(self.occupations, axis=0).max() <= 2 * (self.error or 0.0):  # nothing to see
+            curves = dict(sorted(curves.items(), key=lambda x: x[0][2:-1].isdecimal()))
         numbers = {f"final {name}": curve[-1] for name, curve in curves.items()}
         spectra: dict[str, Array] = {}
         if omega is not None:

@@ -80,7 +80,7 @@ class RunParameters:
     # Each stage then goes on in spans of this time, in 1 / γ.
     span: float = tuned(0.25)
     # Until one has changed ρ, and the probes' reading, by less than these times cut^p.
-    settled: tuple[float, float] = margin((1.5, 40.0))
+    settled: tuple[float, float] = margin((2.0, 150.0))
     # That p, with which a run's own error falls.
     error_power: float = tuned(0.7)
     # But for no more than so many.
