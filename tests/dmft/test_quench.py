@@ -111,7 +111,7 @@ def unaided(monkeypatch):
         (8.0, {"beta": 3.0, "start": "insulator", "tol": 3e-3}, 3e-3),
         pytest.param(4.0, {"beta": 25.0}, 3e-3, marks=long),
         pytest.param(8.0, {"beta": np.inf, "start": "insulator"}, 2e-3, marks=long),
-        pytest.param(4.0, {"beta": 10.0, "order": "neel", "tol": 2e-3}, 3e-3, marks=long),
+        pytest.param(4.0, {"beta": 10.0, "order": "neel", "tol": 2e-3}, 1e-2, marks=long),
     ],
 )
 def test_start_stays_as_it_is(U, options, tol, unaided):
@@ -265,3 +265,10 @@ def test_job_runs_the_loop_and_then_the_quench(tmp_path):
     expected = np.array([1, 0.75, 0.5]) * free_kinetic_energy(2, [0, 0])
     assert_allclose(im.load(tmp_path / "result.h5").kinetic_energy, expected, atol=5e-3)
     assert "occupied[t=0]" in (tmp_path / "spectrum.txt").read_text("utf-8")
+
+
+@long
+def test_neel_state_keeps_its_moment():
+    start = loop(4.0, beta=10.0, order="neel", tol=2e-3)
+    result = im.dmft.quench(start, im.anderson(4.0), np.linspace(0, 3, 7), tol=2e-3)
+    assert_allclose(result.occupations, [start.occupations] * 7, atol=2e-3)

@@ -107,6 +107,9 @@ class RunParameters:
     cut_ratio: float = tuned(10**0.5)
     # One cut is passed over while the error is this many times tol.
     far: float = tuned(12.0)
+    # Once it is below this many, the factor is the next.
+    near: float = tuned(1.4)
+    near_ratio: float = tuned(2.0)
     # No finer cut is tried.
     finest_cut: float = rounding(1e-13)
     # Runs in a row that may grow.

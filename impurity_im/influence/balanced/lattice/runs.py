@@ -40,8 +40,16 @@ def trajectories(
             yield found
         if cut == last_cut:
             return
-        is_far = last_cut or RUN.far * problem.tol < error() < math.inf
-        cut = max(cut / RUN.cut_ratio ** (2 if is_far else 1), last_cut or 0)
+        cut = max(
+            cut / (RUN.cut_ratio**2 if last_cut else _ratio(error() / problem.tol)), last_cut or 0
+        )
+
+
+def _ratio(excess: float) -> float:
+    """Between this cut and the next, if the error is that many times `tol`."""
+    if 1 < excess < RUN.near:
+        return RUN.near_ratio
+    return RUN.cut_ratio ** (2 if RUN.far < excess < math.inf else 1)
 
 
 def _first_cut(support: Support) -> float:
