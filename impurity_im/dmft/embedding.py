@@ -97,9 +97,10 @@ class Embedding:
         if self.is_tabulated:
             (omega, rows), error = self._on_axis(given, shift), 0.0
         else:
-            omega, rows, error = self._unfolded(shift, self.tol)
-            if error > self.tol * MESH.retried_share and not self._is_late:
-                omega, rows, error = self._unfolded(shift, self.tol / MESH.retry_gain)
+            for gain in MESH.retry_gains:
+                omega, rows, error = self._unfolded(shift, self.tol / gain)
+                if error + lattice_sum.error <= self.tol * MESH.retried_share or self._is_late:
+                    break
         rows = entries.allowed(rows * entries.scales[:, None])
         return LatticeBath(omega, rows, error + lattice_sum.error)
 

@@ -91,8 +91,8 @@ class MeshParameters:
     slow_share: float = tuned(0.03)
     # If that is over this share of tol, the sum is repeated.
     retried_share: float = tuned(0.7)
-    # It is then tighter by this factor.
-    retry_gain: int = tuned(4)
+    # It is tighter than tol by these factors in turn.
+    retry_gains: tuple[int, ...] = tuned((1, 4, 16))
     # Beside ligands, J counts in full where |G| t is at least this. A Hubbard band has about 0.7.
     seen_size: float = margin(0.4)
     pole_height: float = margin(2.0)  # of a pole of Δ there, over a semicircle's largest Δ

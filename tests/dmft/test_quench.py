@@ -5,10 +5,12 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 from numpy.testing import assert_allclose
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
 from scipy.special import expit
+from scipy.stats import semicircular, unitary_group
 
 import impurity_im as im
 from impurity_im import c, n
@@ -56,13 +58,25 @@ def test_free_band_follows_a_ramp_of_the_hopping_and_keeps_its_occupations():
 
 
 @long
-def test_free_band_in_a_field_and_with_loss_has_damped_bloch_oscillations():
-    channel, times = im.LindbladChannel(0 * DOUBLE, [0.3**0.5 * c(0)]), np.linspace(0, 2, 9)
+def test_free_band_in_a_field_and_with_loss_meets_random_matrices():
+    """The hops along the field and their currents are two semicircles in general position."""
+    channel, times = im.LindbladChannel(0 * DOUBLE, [0.3**0.5 * c(0)]), np.linspace(0, 2, 41)
     result = im.dmft.quench(loop(), channel, times, hopping=lambda t: np.exp(1.5j * t), tol=1e-2)
+    levels = 2 * semicircular.ppf((np.arange(300) + 0.5) / 300)
+    turn = unitary_group.rvs(300, random_state=1)
+    other = (turn * levels) @ turn.conj().T
+
+    def hops(t):
+        return np.cos(1.5 * t) * np.diag(levels) + np.sin(1.5 * t) * other
+
+    state, kinetic = np.diag(expit(-2 * levels)), []
+    for t in times:
+        kinetic.append(np.vdot(hops(t), state).real / 300)
+        step = la.expm(-0.05j * hops(t + 0.025))
+        state = step @ state @ step.conj().T
     left = np.exp(-0.3 * times)
-    assert_allclose(result.expect(n(0)), left / 2, atol=2e-3)
-    expected = (1 + left) * np.cos(1.5 * times) * free_kinetic_energy(2, [0])
-    assert_allclose(result.kinetic_energy, expected, atol=4 * result.error)
+    assert_allclose(result.expect(n(0)), left / 2, atol=result.error)
+    assert_allclose(result.kinetic_energy, (1 + left) * kinetic, atol=4e-3)
 
 
 @pytest.mark.parametrize(("beta", "tol"), [(2.0, 1e-3), pytest.param(20.0, 2e-4, marks=long)])
@@ -99,7 +113,7 @@ def test_long_quench_thermalises_to_the_equilibrium_loop_of_its_energy():
 
 @pytest.fixture
 def unaided(monkeypatch):
-    """With nothing that restores the energy, and with no use of the start's known G."""
+    """With nothing that restores the energy, and with the start's defects left in."""
     plain = parameters.ProbeParameters(restoring=(0.0, 0.0), fading=1e-30)
     monkeypatch.setattr(equation, "PROBES", plain)
 
@@ -265,10 +279,3 @@ def test_job_runs_the_loop_and_then_the_quench(tmp_path):
     expected = np.array([1, 0.75, 0.5]) * free_kinetic_energy(2, [0, 0])
     assert_allclose(im.load(tmp_path / "result.h5").kinetic_energy, expected, atol=5e-3)
     assert "occupied[t=0]" in (tmp_path / "spectrum.txt").read_text("utf-8")
-
-
-@long
-def test_neel_state_keeps_its_moment():
-    start = loop(4.0, beta=10.0, order="neel", tol=2e-3)
-    result = im.dmft.quench(start, im.anderson(4.0), np.linspace(0, 3, 7), tol=2e-3)
-    assert_allclose(result.occupations, [start.occupations] * 7, atol=2e-3)

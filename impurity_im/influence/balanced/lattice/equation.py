@@ -70,8 +70,11 @@ def followed(
 class Equation:
     """For t ≥ 0. A vector ends in the drift of the energy over v, and in that of each flavour."""
 
-    def __init__(self, hierarchy: Hierarchy, window: Window, first: Array) -> None:
-        """`first` is the reading at t = 0."""
+    def __init__(
+        self, hierarchy: Hierarchy, window: Window, first: Array, residual: Vector
+    ) -> None:
+        """`first` is the reading at t = 0, and `residual` the start's rate of change then."""
+        self._residual = residual
         self.hierarchy, self._table, self._window = hierarchy, hierarchy.table, window
         problem = self._problem = self._table.problem
         functions, flavours = self._table.compression.functions, problem.flavours
@@ -87,25 +90,29 @@ class Equation:
         self._words = np.array([superspace(flavours).vector(x)[hierarchy.states] for x in matrices])
         self._coefficients = np.zeros(0)  # that the table holds
 
-    def greens(self, reading: Array) -> Array:
-        """The coefficients of G for each kind of flavour and set of probes.
+    def _nearness(self, projections: Array) -> float:
+        """To the start's G, from 1 down to 0.
 
-        The start's G is known. What the probes miss of it is added while G stays near it, so the
-        start is an exact fixed point, and a small change has a small error.
+        The start is known to be stationary, and its G is known. What the truncation makes of both
+        is taken back with this factor, so that a small change has a small error.
         """
-        found = self.hierarchy.projections(reading)
-        change = found[:, 0] - self._first
-        found[:, 0] += math.exp(-np.vdot(change, change).real / self._fading) * self._defect
+        change = projections[:, 0] - self._first
+        return math.exp(-np.vdot(change, change).real / self._fading)
+
+    def _corrected(self, projections: Array) -> Array:
+        found = projections.copy()
+        found[:, 0] += self._nearness(projections) * self._defect
         return found
 
-    def _greens_rate(self, reading: Array, rates: Array) -> Array:
-        found, change = (
-            self.hierarchy.projections(rates),
-            self.hierarchy.projections(reading)[:, 0] - self._first,
-        )
-        share = math.exp(-np.vdot(change, change).real / self._fading)
-        found[:, 0] -= 2 * share * np.vdot(change, found[:, 0]).real / self._fading * self._defect
+    def _corrected_rate(self, projections: Array, rates: Array) -> Array:
+        found, change = rates.copy(), projections[:, 0] - self._first
+        fall = 2 * self._nearness(projections) * np.vdot(change, rates[:, 0]).real / self._fading
+        found[:, 0] -= fall * self._defect
         return found
+
+    def greens(self, reading: Array) -> Array:
+        """The coefficients of G, for each kind of flavour and set of probes."""
+        return self._corrected(self.hierarchy.projections(reading))
 
     def baths(self, greens: Array, factor: complex) -> Array:
         """For each kind of flavour, the coefficients of Δ / v² at a time when h has this value."""
@@ -146,19 +153,26 @@ class Equation:
             self._coefficients = coefficients
             table.set_channel(coefficients)
             table.set_emission(*hopping_parts(factor, self._is_complex)[:2])
-        baths = self.baths(self.greens(reading), factor)
+        projections = hierarchy.projections(reading)
+        baths = self.baths(self._corrected(projections), factor)
         rows = self._rows(self._restoring(baths, hierarchy.extras(reading)))
         for kind, row in enumerate(rows):
             table.set_bath(kind, row)
         hierarchy.multiply(vector, out)
         out[hierarchy.amplitudes :] = 0
+        out -= self._nearness(projections) * self._residual
         if self._is_isolated:
             absorbed, rates = self._absorbed(reading), hierarchy.reading(out)
             # dE/dt at a fixed channel and hopping, which is the power that no drive has supplied.
             power = np.r_[1, coefficients] @ self._words @ rates[: len(hierarchy.states)]
             power += self._overlaps(self._rows(baths), self._absorbed(rates)).sum()
             power += self._overlaps(
-                self._rows(self.baths(self._greens_rate(reading, rates), factor)), absorbed
+                self._rows(
+                    self.baths(
+                        self._corrected_rate(projections, hierarchy.projections(rates)), factor
+                    )
+                ),
+                absorbed,
             ).sum()
             currents = self._overlaps(rows, absorbed).imag
             drifts = np.r_[power.real / problem.hopping, currents + currents[problem.partners]]

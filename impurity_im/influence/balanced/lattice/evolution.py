@@ -42,16 +42,19 @@ class _Log:
 
 
 class Evolution:
-    def __init__(self, hierarchy: Hierarchy, support: Support, start: Callable[[], Vector]) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, support: Support, start: Callable[[], tuple[Vector, Vector]]
+    ) -> None:
         """It begins at the checkpoint, or else at the `start`."""
         self._hierarchy, self._problem = hierarchy, support.problem
         self._record_times = support.record_times
         self._order = np.argsort(self._problem.times, kind="stable")
         self._times = self._problem.times[self._order]
         stored = self._problem.checkpoint.recall(_STAGE)
-        self._vector = hierarchy.kernels.space.xp.asarray(stored["vector"]) if stored else start()
+        xp = hierarchy.kernels.space.xp
+        self._vector, self._residual = xp.asarray(stored["vectors"]) if stored else start()
         first = stored["log"]["first"] if stored else hierarchy.reading(self._vector)
-        self._equation = Equation(hierarchy, support.window, first)
+        self._equation = Equation(hierarchy, support.window, first, self._residual)
         self._log = _Log(**stored["log"]) if stored else self._first_log(first, support.first_step)
 
     def _met(self, reading: Array, factor: complex) -> Array:
@@ -102,7 +105,8 @@ class Evolution:
         vector, log = self._vector, self._log
 
         def snapshot() -> dict[str, Any]:
-            return {"vector": space.to_host(vector), "log": attrs.asdict(log)}
+            both = np.array([space.to_host(x) for x in (vector, self._residual)])
+            return {"vectors": both, "log": attrs.asdict(log)}
 
         stops = problem.drive.stops
         stops = np.r_[log.time, stops[stops > log.time]]

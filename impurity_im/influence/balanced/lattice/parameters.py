@@ -61,7 +61,7 @@ class ProbeParameters:
     shares: tuple[float, float, float] = tuned((0.15, 0.45, 0.4))
     # The gain with which the bath takes back a drift of the energy, and of a flavour's particles.
     restoring: tuple[float, float] = tuned((2.5, 1.5))
-    # The start's defect in G fades once G has changed by this share.
+    # What is taken back of the start's errors fades once G has changed by this share.
     fading: float = tuned(0.3)
     # Levels of the band that stands in for G in the first run.
     guessed_levels: int = tuned(200)

@@ -81,7 +81,13 @@ class Preparation:
         each = zip(shares.tolist(), slow, strict=True)
         return sum((x * hierarchy.adopt(y, self.stages[0]) for x, y in each), vector)
 
-    def state(self) -> Vector:
+    def start(self) -> tuple[Vector, Vector]:
+        """The state, and the rate at which it would still change on the known bath."""
+        vector = self._state()
+        self.stages[-1].multiply(vector, residual := 0 * vector)
+        return vector, residual
+
+    def _state(self) -> Vector:
         """A moment in an insulator hardly relaxes, so such slow modes are matched to ρ."""
         problem = self.stages[0].table.problem
         known, slow = problem.past.density_matrix, list[Vector]()

@@ -135,7 +135,7 @@ def _run(
     coarsest = cut if problem.is_free else RUN.coarsest_past
     cuts = sorted({max(min(x * cut, coarsest), cut) for x in RUN.past_cuts}, reverse=True)
 
-    def start() -> Vector:
-        return Preparation(list(map(at, cuts)), support.first_step).state()
+    def start() -> tuple[Vector, Vector]:
+        return Preparation(list(map(at, cuts)), support.first_step).start()
 
     return Evolution(at(cut), support, start).run(settings)
