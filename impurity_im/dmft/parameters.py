@@ -274,6 +274,8 @@ class ShortcutParameters:
     slope_range: float = tuned(0.05)
     # This share of it is used.
     slope_share: float = tuned(0.9)
+    # The same for bound pairs off half filling, where part of the response is the other band's.
+    paired_share: float = tuned(0.6)
     # The slope of a lone moment, times the weight of Σ. Far from the fixed point it is the most.
     lone_moment: int = derived(3)
     # The most near the fixed point.

@@ -11,6 +11,7 @@ import math
 import attrs
 import numpy as np
 
+from ..channels.operators import n
 from ..core.checks import Array
 from ..lattices.bands import BetheLattice
 from ..numerics.hilbert import hilbert
@@ -65,10 +66,15 @@ def shortened(
     if peaks is not None:
         cleared |= peaks.any(axis=1)
     new = take(HARD_GAP, _with_hard_gap(omega, new, embedding, cleared))
-    if MOTT_EDGES in allowed and _is_whole(occupations) and len(omega) <= SHORTCUT.most_points:
+    share = (
+        SHORTCUT.slope_share
+        if _is_whole(occupations)
+        else SHORTCUT.paired_share * _is_paired(embedding)
+    )
+    if MOTT_EDGES in allowed and share and len(omega) <= SHORTCUT.most_points:
         hopping, middle = np.sqrt(entries.variances), np.searchsorted(omega, 0.0)
         if all((np.pi * x[:, middle] < SHORTCUT.gapped * hopping).all() for x in (old, new)):
-            moved = entries.allowed(_past_mott_edges(omega, old, new, embedding, shift))
+            moved = entries.allowed(_past_mott_edges(omega, old, new, embedding, shift, share))
             if (np.pi * moved[:, middle] < SHORTCUT.gapped * hopping).all():
                 new = take(MOTT_EDGES, _with_hard_gap(omega, moved, embedding, cleared))
     return Shortened(
@@ -81,6 +87,12 @@ def shortened(
 
 def _is_whole(occupations: Array) -> bool:
     return bool(abs(occupations.sum() - round(occupations.sum())) < SHORTCUT.commensurate)
+
+
+def _is_paired(embedding: Embedding) -> bool:
+    """Whether one orbital binds its electrons in pairs, which open a gap at any filling."""
+    state = embedding.greens[0].steady_state
+    return len(state.occupations) == 2 and state.expect(n(0) * n(1)) > state.occupations.prod()
 
 
 def _is_undoped(occupations: Array) -> Array:
@@ -144,7 +156,7 @@ def _with_hard_gap(omega: Array, rows: Array, embedding: Embedding, cleared: Arr
 
 
 def _past_mott_edges(
-    omega: Array, old: Array, new: Array, embedding: Embedding, shift: float
+    omega: Array, old: Array, new: Array, embedding: Embedding, shift: float, share: float
 ) -> Array:
     cell, new = embedding.cell, new.copy()
     z = np.r_[
@@ -157,20 +169,27 @@ def _past_mott_edges(
         if (weight := -local[-1].imag * z[-1].imag) > variance > 0:
             sigma = local[:-1] - local[-1].real
             new[a] = _with_response(
-                omega, old[a], new[a], zeta[a, :-1] + shift, sigma, weight, variance
+                omega, old[a], new[a], zeta[a, :-1] + shift, sigma, weight, variance, share
             )
     return new
 
 
 def _with_response(
-    omega: Array, old: Array, new: Array, zeta: Array, sigma: Array, weight: float, variance: float
+    omega: Array,
+    old: Array,
+    new: Array,
+    zeta: Array,
+    sigma: Array,
+    weight: float,
+    variance: float,
+    share: float,
 ) -> Array:
     """One flavour's next J in a Mott insulator, where the lattice has made `new` of `old`.
 
     At fixed Σ the bands' edges only creep, and trail ripples. But there 1/Σ follows Δ at the same
     frequency, and Im 1/Σ over Im Δ tells by how much. So that response is iterated to the end here,
     on a semicircular band. It vanishes at the fixed point, which therefore stays the same. `sigma`
-    is Σ less its constant, and `weight` is its integral.
+    is Σ less its constant, and `weight` is its integral. This `share` of the response is taken.
     """
     half_bandwidth = 2 * math.sqrt(variance)
     band, inverse = BetheLattice(half_bandwidth), 1 / sigma
@@ -180,7 +199,7 @@ def _with_response(
     # Too large a slope would close the gap. A lone moment has 3, and more only at a narrow gap.
     is_close = widths @ abs(new - old) < SHORTCUT.close * variance
     slope = np.clip(
-        SHORTCUT.slope_share * slope,
+        share * slope,
         0,
         (SHORTCUT.narrow_gap if is_close else SHORTCUT.lone_moment) / weight,
     )

@@ -122,7 +122,7 @@ def test_kondo_dot_meets_the_fermi_liquid_law(V):
 
 @long
 def test_fermi_liquid_meets_the_balanced_builder_where_both_hold():
-    leads = sum(im.LorentzianBath(0.5, 4, beta=60, mu=x * 0.06) for x in (1, -1))
+    leads = sum(im.LorentzianBath(0.5, 4, beta=150, mu=x * 0.025) for x in (1, -1))
     one, other = (
         im.Solver(im.anderson(3), leads, tol=2e-3, builder=x).current() for x in (None, "balanced")
     )
