@@ -70,7 +70,9 @@ def triqs_functions(
 
 
 def _numbers(loop: Loop) -> dict[str, Any]:
-    found = {"mu": loop.mu, "Z": loop.quasiparticle_weight, "kinetic_energy": loop.kinetic_energy}
+    found: dict[str, Any] = {"mu": loop.mu, "kinetic_energy": loop.kinetic_energy}
+    if np.isfinite(loop.greens_function.mu):  # a steady state has no Fermi level
+        found["Z"] = loop.quasiparticle_weight
     return found | ({} if loop.interaction is None else {"interaction_energy": loop.interaction})
 
 

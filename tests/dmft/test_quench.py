@@ -239,7 +239,7 @@ def test_limits_of_time_and_memory_end_it_with_a_warning_or_refuse_it():
         ({"channel": im.kanamori(2, 1, 0.1)}, "4 flavours, but start has 2"),
         ({"channel": im.HamiltonianChannel(c(0).dagger() * c(1) + c(1).dagger() * c(0))}, "mixes"),
         ({"channel": im.HamiltonianChannel(c(0) * c(1) + (c(0) * c(1)).dagger())}, "pairs"),
-        ({"channel": im.HamiltonianChannel(lambda t: 1e4 * t * DOUBLE)}, "radians|functions"),
+        ({"channel": im.HamiltonianChannel(lambda t: 1e4 * t * DOUBLE)}, "functions"),
         ({"times": [-1.0]}, "from 0 on"),
         ({"times": [1e9]}, "radians"),
         ({"hopping": lambda t: "1"}, "hopping is"),
@@ -250,7 +250,7 @@ def test_limits_of_time_and_memory_end_it_with_a_warning_or_refuse_it():
 )
 def test_bad_input_is_refused_by_name(changes, message):
     given = {"start": loop(), "channel": im.anderson(1), "times": [1.0], "max_memory": 1e8}
-    with pytest.raises((im.InputError, im.MemoryLimitError), match=message + "|lattice's state"):
+    with pytest.raises(im.InputError, match=message):
         im.dmft.quench(**given | changes)
 
 

@@ -91,6 +91,18 @@ def test_one_thermal_reservoir_gives_the_equilibrium_loop_with_it_in_the_bath():
     assert abs(loop.current()) < tol
 
 
+@pytest.mark.parametrize("gamma", [0.03, pytest.param(0.003, marks=long)])
+def test_weak_reservoir_sets_the_temperature_though_each_iteration_changes_little(gamma):
+    loop = run(
+        BETHE, im.anderson(1.5), reservoirs=im.FlatBath(gamma, 8, beta=4), beta=0.5, tol=5e-3
+    )
+    cold, hot = (
+        run(BETHE, im.anderson(1.5), beta=x).steady_state.expect(n(0) * n(1)) for x in (4, 0.5)
+    )
+    assert hot - cold > 0.08
+    assert abs(loop.steady_state.expect(n(0) * n(1)) - cold) < 5e-3 + gamma / 2
+
+
 @pytest.fixture(scope="module")
 def lossy():
     return run(BETHE, LOSSY, reservoirs=im.LorentzianBath(0.3, 2.0, beta=1.0, mu=0.5), tol=3e-3)
@@ -108,6 +120,7 @@ def test_quench_ends_in_the_steady_state_and_one_that_begins_there_stays(lossy, 
     result = im.dmft.quench(start, LOSSY, [12.0], reservoirs=lead, tol=3e-3)
     assert_allclose(result.density_matrix[-1], lossy.steady_state.density_matrix, atol=3e-3)
     assert_allclose(result.kinetic_energy, lossy.kinetic_energy, atol=6e-3)
+    im.write_triqs(tmp_path / "triqs.h5", lossy, [-1.0, 0.0, 1.0])
     lossy.save(tmp_path / "loop.h5")
     result = im.dmft.quench(im.load(tmp_path / "loop.h5"), LOSSY, [0, 3.0], tol=1e-2)
     assert_allclose(result.occupations, [lossy.occupations] * 2, atol=3e-3)
@@ -134,8 +147,9 @@ def test_steady_loop_resumes_from_its_checkpoint(tmp_path):
     ("channel", "options", "message"),
     [
         (LOSSY, {"order": "neel"}, "one sublattice"),
-        (LOSSY, {"filling": 0.5}, "jumps alone set it"),
-        (LOSSY, {"axis": "imaginary"}, "no Matsubara"),
+        (LOSSY, {}, "depends on where it starts"),
+        (im.LindbladChannel(n(0) * n(1), [c(0)]), {"filling": 0.5}, "jumps alone set it"),
+        (im.LindbladChannel(n(0) * n(1), [c(0)]), {"axis": "imaginary"}, "no Matsubara"),
         (im.LindbladChannel(n(0) * n(1), [n(0)]), {}, "depends on where it starts"),
         (im.LindbladChannel(n(0) * n(1), [c(0) + c_dag(1)]), {}, "anomalous"),
         (im.anderson(1), {"reservoirs": [0.3]}, r"reservoirs\[0\] is of type float"),

@@ -84,6 +84,8 @@ LONG = (
     "ruthenate",
     "zero_bias_anomaly",
     "photo_doping",
+    "interaction_quench",
+    "lossy_lattice",
 )
 
 

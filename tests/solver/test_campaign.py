@@ -1,7 +1,7 @@
 """The quick part of the campaign. No case in it may pass by a warning."""
 
 import pytest
-from campaign import leads, loops, models
+from campaign import lattices, leads, loops, models
 from campaign.verdicts import HELD, WARNED, WRONG, judged
 
 import impurity_im as im
@@ -9,7 +9,7 @@ import impurity_im as im
 
 @pytest.fixture(autouse=True)
 def no_limit_on_time(monkeypatch):
-    for module in (models, loops, leads):
+    for module in (models, loops, leads, lattices):
         monkeypatch.setattr(module, "MAX_TIME", None)
 
 
@@ -32,6 +32,11 @@ def test_loop_with_a_pole_in_its_bath_converges(seed):
 def test_leads_keep_their_law(seed):
     """At seeds 0 and 30, runs with the same modes agree, though the flow is not yet right."""
     assert (verdict := leads.verdict(seed)).outcome == HELD, str(verdict)
+
+
+@pytest.mark.parametrize("seed", [15, 20, 29])
+def test_lattice_out_of_equilibrium_keeps_its_law(seed):
+    assert (verdict := lattices.verdict(seed)).outcome == HELD, str(verdict)
 
 
 def test_miss_past_the_errors_is_wrong_unless_the_product_has_spoken():

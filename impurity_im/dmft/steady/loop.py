@@ -206,7 +206,7 @@ def _following(
         changes=changes,
         gain=history.gain() or state.gain,
         left_out=sum_error + dropped,
-        imbalance=site.imbalance(greens, image.omega),
+        imbalance=site.imbalance(greens, point),
     )
     return attrs.evolve(found, finer=_finer(found, site.tol, accuracy))
 
@@ -224,7 +224,8 @@ def _finer(state: SteadyProgress, tol: float, accuracy: float) -> float:
 
 
 def _is_moving(state: SteadyProgress, tol: float) -> bool:
-    return state.changes[-1] > tol or (state.imbalance > tol and state.finer < STEADY.finest)
+    is_spent = state.finer == STEADY.finest and max(state.changes[-STEADY.patience :]) <= tol
+    return state.changes[-1] > tol or (state.imbalance > tol and not is_spent)
 
 
 def _tell(course: Course, state: SteadyProgress, greens: GreensFunction, tol: float) -> None:
@@ -242,7 +243,7 @@ def _shortfalls(state: SteadyProgress, greens: GreensFunction, tol: float) -> li
             -1
         ],
         "The last impurity solve has not met tol: its error": greens.error or 0.0,
-        "The particles do not balance: the error from that in an occupation": state.imbalance,
+        "Particles or heat do not balance: the error from that in an occupation": state.imbalance,
         "On its finest mesh, the sum over k has not converged: its error": state.left_out,
     }
     return [f"{what} is {x:.1e}, and tol = {tol:g}." for what, x in parts.items() if not x <= tol]
@@ -264,6 +265,7 @@ def _result(
         dict[str, Any](greens_function=None, spectral_density=None),
     )
     beyond = state.changes[-1] + state.left_out + state.imbalance
+    gain = state.gain if site.model.is_ordered else 1.0  # a moment's error shows in no current
     shell = SolvedShell(
         orbitals=list(range((flavours + 1) // 2)),
         double_counting=0.0,
@@ -283,7 +285,7 @@ def _result(
         channel=stored_channel(site.model.lattice, site.moment),
         solved=(point.omega, density) if len(given) else None,
         interaction=interaction_energy(greens, site.moment),
-        error=None if greens.error is None else state.gain * greens.error + beyond,
+        error=None if greens.error is None else gain * greens.error + beyond,
         model=state.model | {"omega": mesh},
         settings=greens.settings | fields.pop("settings"),
         parts=[shell],

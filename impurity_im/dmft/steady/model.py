@@ -7,6 +7,7 @@ import attrs
 
 from ...baths.base import Bath, bath_size, is_paired
 from ...baths.driven import drives_of
+from ...baths.models import DiscreteBath
 from ...channels.base import HamiltonianChannel, ImpurityChannel, constant_moment, lindbladian_at
 from ...channels.operators import charges_of, n
 from ...channels.symmetry import changes_number
@@ -69,10 +70,13 @@ def _open_model(
             "A jump adds terms that change the particles by unequal amounts, which pairs them. "
             "This loop has no anomalous Δ."
         )
-    if not leads and not any(sum(x) for jump in moment.jumps for x in charges_of(jump, flavours)):
+    added = {sum(x) for jump in moment.jumps for x in charges_of(jump, flavours)} - {0}
+    # Pair loss alone leaves any state in which no two particles can meet.
+    is_unique = bool(added & {1, -1}) or min(added, default=0) < 0 < max(added, default=0)
+    if not is_unique and all(isinstance(x, DiscreteBath) for x in leads):
         raise InputError(
-            "The jumps keep the number of particles, and there are no reservoirs, so the steady "
-            "state depends on where it starts. Add a reservoir, or use dmft.quench."
+            "No jump adds or takes single particles, and no reservoir is a continuum, so the "
+            "steady state depends on where it starts. Add such a reservoir, or use dmft.quench."
         )
     if not leads and filling is not None:
         raise InputError(

@@ -183,21 +183,24 @@ class OpenSite:
         densities = np.maximum(-parts.imag / np.pi, 0)
         return parts.real.sum(axis=1) - 1j * np.pi * densities.sum(axis=1), densities[:, FILLED]
 
-    def imbalance(self, greens: GreensFunction, omega: Array) -> float:
-        """The error in a flavour's occupation that a false current from the lattice would leave.
+    def imbalance(self, greens: GreensFunction, point: OpenPoint) -> float:
+        """The error in an occupation that false currents from the lattice would leave.
 
-        All sites are alike, so no particles pass between them. Any that do are taken away at the
-        rate at which the reservoirs and the jumps answer a change of the occupation.
+        All sites are alike, so neither particles nor energy pass between them. What does pass is
+        taken away at the rate at which the reservoirs and the jumps answer a change.
         """
-        state, first = greens.steady_state, len(self.reservoirs)
+        state, first, omega = greens.steady_state, len(self.reservoirs), point.omega
         leads = [(a, k) for a, count in enumerate(state.leads) for k in range(first, count)]
-        spectrum = greens.spectral(omega).sum(axis=1)
-        rate = -2 * (cell_widths(omega) * spectrum) @ self._reservoirs_at(omega)[0].imag
+        particles = sum(StateResult.current(state, *x) for x in leads)
+        widths, spectrum = cell_widths(omega), density_of(greens.retarded(omega))
+        weights = widths * np.einsum("wii->w", spectrum).real
+        rate = -2 * weights @ self._reservoirs_at(omega)[0].imag
         rate += sum(size_of(x) ** 2 for x in self.moment.jumps)
-        return float(
-            abs(sum(StateResult.current(state, *x) for x in leads))
-            / max(rate, STEADY.lift * self.half_bandwidth)
-        )
+        inflow = 2 * np.pi * np.einsum("wab,wba->w", point.parts[:, FILLED], spectrum)
+        inflow += 1j * np.einsum("wab,wba->w", point.parts.sum(axis=1), greens.lesser(omega))
+        centre = np.average(omega, weights=abs(weights) / (1 + (omega / self.width(point.mu)) ** 2))
+        heat = (widths * (omega - centre)) @ inflow.real / self.width(point.mu)
+        return float(max(abs(particles), abs(heat)) / max(rate, STEADY.lift * self.half_bandwidth))
 
 
 def scattering_of(greens: GreensFunction, rise: float = 0.0) -> Scattering:
