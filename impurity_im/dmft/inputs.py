@@ -32,6 +32,7 @@ from ..numerics.patterns import blocks_of
 from .occupied import occupied_bath
 from .parameters import OUTPUT
 
+_CONSTANT = 1e-9  # a real Δ that varies by less than this share is a level
 _QUANTILES = np.linspace(0.02, 0.98, 49)  # of J's weight, at which Re Δ is checked
 
 
@@ -246,7 +247,7 @@ def _constant_part(delta: Array, omega: Array, bath: TabulatedBath | None) -> tu
     """
     real = real_parts((delta + dagger(delta)) / 2)
     if bath is None:
-        if np.ptp(real, axis=0).max() > 1e-9 * abs(delta).max():
+        if np.ptp(real, axis=0).max() > _CONSTANT * abs(delta).max():
             raise InputError(
                 "A block of Delta_w is real and not constant, but a retarded Δ is complex: it "
                 "enters through J = −Im Δ / π. Give isolated poles a width that the mesh resolves."

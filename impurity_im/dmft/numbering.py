@@ -6,6 +6,7 @@ import warnings
 
 from ..channels.operators import ANNIHILATE, CREATE, Operator, terms_of
 
+_SAME_U = 1e-9  # two repulsions within this share of each other are equal
 _SPIN = re.compile(r"(?<![a-z])(up|u|↑)(?![a-z])|(?<![a-z])(down|dn|dw|do|↓)(?![a-z])", re.I)
 _ORBITAL = re.compile(r"orb|site|band|xy|yz|xz|zx|z2|x2|eg|t2g", re.I)
 
@@ -37,7 +38,7 @@ def warn_if_misnumbered(h_int: Operator, index: dict[str, list[int]]) -> None:
         (partner,) = (b for b, x in enumerate(orbitals) if x == orbitals[a] and b != a)
         excess = U(a, a + 1) - U(a, partner)
         is_split = apart(a, partner) and not apart(a, a + 1) and excess >= 0 and U(a, a + 1)
-        if partner != a + 1 and (excess > 1e-9 * U(a, a + 1) or is_split):
+        if partner != a + 1 and (excess > _SAME_U * U(a, a + 1) or is_split):
             one, other, own = ("{}[{}]".format(*names[x]) for x in (a, a + 1, partner))
             warnings.warn(
                 f"h_int takes flavours {a} and {a + 1} for one orbital, as kanamori does, but by "

@@ -20,6 +20,8 @@ from .precision import NextSolve
 from .series import Solution
 from .shortcuts import DYING_PEAK, peaks_die, with_half_peaks
 
+_SAME_START = 1e-9  # the share by which a start may change when it is written and read
+
 
 @attrs.frozen(eq=False)
 class State(Savable):
@@ -177,7 +179,8 @@ def _is_same_loop(one: dict[str, Any], other: dict[str, Any]) -> bool:
     ignored, starts = {"omega": None}, [x.get("start") for x in (one, other)]
     if all(isinstance(x, np.ndarray) for x in starts):
         first, second = map(np.asarray, starts)
-        if first.shape == second.shape and abs(first - second).max() <= 1e-9 * abs(first).max():
+        rounding = _SAME_START * abs(first).max()
+        if first.shape == second.shape and abs(first - second).max() <= rounding:
             ignored["start"] = None
     return same_description(one | ignored, other | ignored)
 

@@ -24,13 +24,13 @@ from ..half import Half, Side
 from ..modes import COST_UNIT, cost_of
 from ..occupations import count_amplitudes, count_occupations, histogram
 from .parameters import PROBES, RUN
-from .table import Table
+from .table import ValueTable
 
 _LEAST_SHARE = 100_000  # entries, for a thread
 _NONE = np.zeros(0, np.int64)
 
 
-def probe_costs(table: Table, cut: float) -> Array:
+def probe_costs(table: ValueTable, cut: float) -> Array:
     """As (kinds, sets, probes)."""
     weights = np.array([np.outer(table.strengths, x.weights) for x in table.compression.probes])
     if table.problem.is_free:  # each has one filled mode at most, which is exact
@@ -38,7 +38,7 @@ def probe_costs(table: Table, cut: float) -> Array:
     return cost_of(weights.clip(min(PROBES.least_weight * cut, 1), 1))
 
 
-def size_of_run(table: Table, cut: float) -> tuple[int, float]:
+def size_of_run(table: ValueTable, cut: float) -> tuple[int, float]:
     """The amplitudes and the bytes for each rank, counted without listing them."""
     problem, budget = table.problem, int(cost_of(cut))
     flavours, ranks = problem.flavours, problem.communicator.size
@@ -70,7 +70,7 @@ class Hierarchy:
     """
 
     def __init__(
-        self, table: Table, cut: float, absorption: float, extra: int, kernels: Kernels
+        self, table: ValueTable, cut: float, absorption: float, extra: int, kernels: Kernels
     ) -> None:
         self.table, self.cut, self.kernels = table, cut, kernels
         problem, xp, budget = table.problem, kernels.space.xp, int(cost_of(cut))
@@ -232,7 +232,7 @@ class Hierarchy:
             out[: self.amplitudes] = kernels.space.xp.asarray(whole)
 
 
-def _side(table: Table, half: Half, charge: Array, budget: int) -> Side:
+def _side(table: ValueTable, half: Half, charge: Array, budget: int) -> Side:
     """The states of this charge, cheapest first."""
     lattice, places = table.problem.lattice, np.argsort(flavour_order(len(charge)))
     is_own = (lattice.reduce(half.charges[..., places]) == lattice.label(charge)).all(axis=-1)
@@ -246,7 +246,7 @@ def _coded(matrix: sp.csr_array) -> tuple[Array, ...]:
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), codes
 
 
-def _sources(table: Table, even: Side, odd: Side, flavour: int) -> tuple[Array, Array]:
+def _sources(table: ValueTable, even: Side, odd: Side, flavour: int) -> tuple[Array, Array]:
     """For each odd state, the state of ρ from which l† and r lead to it, and their signs or 0."""
     space = superspace(table.problem.flavours)
     operators = np.array(

@@ -20,7 +20,7 @@ from .hierarchy import Hierarchy, size_of_run
 from .parameters import PROBES, RUN
 from .past import Preparation
 from .spectrum import Support, past_baths
-from .table import Table
+from .table import ValueTable
 
 
 def trajectories(
@@ -68,7 +68,7 @@ def _first_guess(support: Support, cut: float) -> Encountered:
     return Encountered(functions, mean * max(abs(problem.factors).max(), 1) ** 4, mean)
 
 
-def _table(support: Support, cut: float, met: Encountered | None) -> Table:
+def _table(support: Support, cut: float, met: Encountered | None) -> ValueTable:
     problem, window = support.problem, support.window
 
     def balanced() -> tuple[Compression, list[BalancedKernel]]:
@@ -84,7 +84,7 @@ def _table(support: Support, cut: float, met: Encountered | None) -> Table:
             compression, modes=[_in_pairs(x, cut) for x in compression.modes]
         )
         reservoirs = [_in_pairs(x, cut) for x in reservoirs]
-    return Table(problem, compression, reservoirs, probe_strengths(problem.factors))
+    return ValueTable(problem, compression, reservoirs, probe_strengths(problem.factors))
 
 
 def _in_pairs(modes: Modes, cut: float) -> Modes:
@@ -127,7 +127,7 @@ def _stable_run(support: Support, cut: float, met: Encountered | None) -> Trajec
 
 
 def _run(
-    support: Support, table: Table, cut: float, absorption: float, settings: dict[str, object]
+    support: Support, table: ValueTable, cut: float, absorption: float, settings: dict[str, object]
 ) -> Trajectory:
     problem = support.problem
     kernels = problem.propagator.make_kernels(problem.communicator)

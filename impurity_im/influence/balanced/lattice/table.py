@@ -21,7 +21,7 @@ from .compression import Compression
 BEFORE, AFTER = 0, 1  # t = 0
 
 
-class Table:
+class ValueTable:
     """Value number k has the code 2k, and its negative the code 2k + 1. Value 0 is zero.
 
     A flavour's modes are those of the lattice, and then those of the `reservoirs`. Each number of a
