@@ -52,12 +52,16 @@ def test_several_ranks_agree_with_one(kind, atol, ranks, tmp_path):
 
 @pytest.mark.long
 def test_natural_builder_keeps_the_same_states_on_any_number_of_ranks(tmp_path):
-    """Lanczos's recurrence magnifies rounding, so G agrees only far below its error."""
+    """Lanczos's recurrence magnifies rounding, so G agrees only far below its error.
+
+    It also weighs the states of G, so one that lies right at the cut can fall on either side.
+    """
+    allowed = {"G": 1e-4, "state": 1e-8, "size": 2}
     (alone,) = case("natural", 1, tmp_path)
     assert min(alone["cold size"], alone["warm size"]) > 4000
     for result in case("natural", 3, tmp_path):
         for name, values in alone.items():
-            assert_allclose(result[name], values, rtol=0, atol=1e-4 if "G" in name else 1e-8)
+            assert_allclose(result[name], values, rtol=0, atol=allowed[name.split()[1]])
 
 
 def test_no_rank_holds_the_whole_state_or_takes_another_rank_s_core(tmp_path):
