@@ -46,7 +46,7 @@ class LatticeQuench(Quench):
         raise InputError("A lattice's quench keeps no currents. Differentiate an occupation.")
 
     def spectral(self, omega: ArrayLike, time: float, width: float) -> Array:
-        """A(ω), as (points, flavours), that a probe exp[−(t − `time`)² / 2 `width`²] sees.
+        """A(ω), as (points, flavours), that a probe exp[−(t − time)² / 2 width²] sees.
 
         Each flavour's integrates to 1. Frequencies count from the start's Fermi level.
         """
