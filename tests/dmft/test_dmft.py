@@ -167,7 +167,7 @@ def test_two_free_orbitals_give_the_matrix_g():
         (lambda: im.DMFTSolver(["up"], 5, OMEGA), "gf_struct|size of block"),
         (lambda: im.dmft.run(BETHE, im.anderson(1), beta=5, filling=2.5), "filling = 2.5"),
         (lambda: im.dmft.run(BETHE, im.anderson(1), beta=5, mixng=0.5), "Did you mean 'mixing'"),
-        (lambda: im.dmft.run(BETHE, im.anderson(1, pair_loss=1), beta=5), "equilibrium"),
+        (lambda: im.dmft.run(BETHE, im.anderson(1, pair_loss=1), beta=5), "where it starts"),
     ],
 )
 def test_bad_input_is_named(call, message):

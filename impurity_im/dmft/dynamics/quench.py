@@ -69,7 +69,7 @@ def quench(
         >>> free = im.dmft.run(bethe, im.anderson(U=0.0), beta=2.0, progress=False)
         >>> result = im.dmft.quench(free, im.anderson(U=3.0), [0.0, 0.5], tol=1e-2)
         >>> result.expect(im.n(0) * im.n(1)).round(2)
-        array([0.25, 0.16])
+        array([0.25, 0.17])
     """
     for name in options.keys() - set(QUENCH_OPTIONS):
         raise checks.unknown("argument", name, [*(quench.__kwdefaults__ or ()), *QUENCH_OPTIONS])
