@@ -37,7 +37,8 @@ def test_cold_conductance_has_the_inelastic_scattering_that_the_ground_state_lac
 
 @pytest.mark.long
 def test_cold_conductance_by_the_ground_state_meets_the_balanced_builder():
-    found = dot(100, 0, tol=1e-2).conductance()
-    other = dot(100, 0, tol=2e-2, builder="balanced").conductance()
+    """At this T, a `tol` of 1e-2 is handed on to the balanced builder."""
+    found = dot(100, 0, tol=2e-2).conductance()
+    other = dot(100, 0, tol=1e-2, builder="balanced").conductance()
     assert found.builder == "natural"
     assert_allclose(found.value, other.value, atol=found.error + other.error)
