@@ -491,6 +491,20 @@ class ExtrapolationParameters:
 
 
 @attrs.frozen
+class MemoryParameters:
+    """Σ at the Matsubara frequencies in the real modes, for a warm Hund's metal."""
+
+    # The factor between the numbers of the frequencies at which the real-axis Σ is corrected.
+    point_ratio: float = tuned(1.6)
+    # The share of the accuracy by which the corrected Σ may miss them.
+    misfit_share: float = tuned(0.05)
+    # Where tol is about G(iω_n), the real axis is solved at this multiple of the cut.
+    real_axis_cut: float = tuned(5.0)
+    # Its steps and its fit then aim at this multiple of the accuracy.
+    real_axis_accuracy: float = tuned(5.0)
+
+
+@attrs.frozen
 class ExactParameters:
     """Models that need no selection: a few levels, or no interaction."""
 
@@ -616,6 +630,7 @@ SHARP_TARGETS = TargetParameters(trial_steps=100, emphasis=0.1, ratio=1.6, most=
 GREENS = GreensParameters()
 FIT = FitParameters()
 EXTRAPOLATION = ExtrapolationParameters()
+MEMORY = MemoryParameters()
 EXACT = ExactParameters()
 SCHEDULE = ScheduleParameters()
 
@@ -637,6 +652,7 @@ class NaturalParameters:
     greens: GreensParameters = GREENS
     fit: FitParameters = FIT
     extrapolation: ExtrapolationParameters = EXTRAPOLATION
+    memory: MemoryParameters = MEMORY
     exact: ExactParameters = EXACT
     schedule: ScheduleParameters = SCHEDULE
 

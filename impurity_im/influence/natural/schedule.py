@@ -55,8 +55,6 @@ def falling_cuts(
         if not problem.is_trial:
             cut = min(earlier.two_runs_before(cut), first_cut)
             expected = min(SCHEDULE.expected_gain * tol, SCHEDULE.restart_accuracy)
-        elif state.has_eigenstates:  # the extrapolation takes two runs
-            cut *= math.sqrt(SCHEDULE.cut_ratio)
         state.kept = earlier.determinants_for(cut)
     verdicts: list[Verdict] = []
     before, goal = Unfinished(), (problem.series and problem.series.goal) or tol
@@ -65,7 +63,7 @@ def falling_cuts(
         run = NaturalMap(
             problem, state, cut, truncation, expected, thermal, start.with_run(state.kept)
         )
-        run.is_warm = is_warm and (truncation.is_extrapolated or not state.has_eigenstates)
+        run.is_warm = is_warm
         verdict = yield run
         if verdict.failed and thermal.in_time and state.next_guess():
             state, thermal = _warm_state(resources, model, state.guess, cools), ThermalError()

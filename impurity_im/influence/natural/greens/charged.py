@@ -19,7 +19,7 @@ from ..orbitals.frames import Scales
 from ..parameters import GREENS, TargetParameters
 from ..resources import Resources
 from ..spaces import Space
-from .lanczos import VECTORS, Lanczos
+from .lanczos import VECTORS, Action, Lanczos
 
 
 @attrs.frozen(eq=False)
@@ -106,6 +106,11 @@ class ChargedSector:
 
     def solve(self, earlier: Array | None) -> tuple[Lanczos, Array]:
         """The recurrence on the states that matter, and their rows, from `earlier` ones."""
+        basis, importance = self.selected(earlier)
+        return self._recurrence(basis, importance, self.readers, 0), basis.rows
+
+    def selected(self, earlier: Array | None) -> tuple[Determinants, Array]:
+        """The states that matter, and their importance."""
         dynamics, threshold = self.dynamics, self.dynamics.threshold
         own, inherited = dynamics.space.reached(self.neutral, self.source, threshold)
         basis = own if earlier is None else own + Determinants.listed(earlier, own.group)
@@ -131,7 +136,7 @@ class ChargedSector:
             importance = np.r_[chosen.importance, np.zeros(len(basis) - len(chosen.determinants))]
             basis, importance = basis[order], importance[order]
             importance[basis.places(own.keys)] += inherited
-        return self._recurrence(basis, importance, self.readers, 0), basis.rows
+        return basis, importance
 
     def _recurrence(
         self, basis: Determinants, importance: Array, readers: Sequence[Operator], kept: int
@@ -146,7 +151,10 @@ class ChargedSector:
         known = None if kept else importance
         matrix = dynamics.generator.matrix(resources, basis, known, dynamics.threshold.unit)
         extra = dynamics.share_of_shifts * matrix.shifts - 1j * damping
-        return Lanczos(resources, matrix, dynamics.generator, extra, starts, rows, kept)
+        if any(x.imag.any() for x in (extra, *starts, rows)):
+            matrix.dtype = complex
+        action, bands = Action.of(matrix, dynamics.generator, extra), map(matrix.own, starts)
+        return Lanczos(action, list(bands), matrix.own(rows), resources.deadline, kept)
 
     def _applied(self, adjoint: Operator, basis: Determinants) -> tuple[Array, Array]:
         return self.dynamics.space.applied(self.dynamics.resources, self.neutral, adjoint, basis)

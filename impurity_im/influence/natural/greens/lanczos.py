@@ -8,6 +8,7 @@ The a_k and b_k give docs/theory/selected-ci.md, Eq. (7), as a continued fractio
 """
 
 import math
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -15,12 +16,12 @@ import scipy.linalg as la
 
 from ....core.checks import Array
 from ....core.errors import Unstable
-from ....numerics.krylov import Vector
+from ....numerics.krylov import Vector, VectorSpace
+from ....runtime.clock import Deadline
 from ..determinants.basis import loops
 from ..determinants.matrix import Matrix
 from ..determinants.selection import Generator
 from ..parameters import GREENS
-from ..resources import Resources
 
 _CLOCK_STEPS = 16  # between two looks at the clock
 VECTORS = 10  # that a step holds at once
@@ -58,44 +59,56 @@ def _subtract(vector: Vector, factor: complex, other: Vector) -> None:
         vector -= factor * other
 
 
-class Lanczos:
-    """From a `right` and a `left` vector. Only a complex atom in complex modes needs both.
+@attrs.frozen(eq=False)
+class Action:
+    """L on this rank's band of a vector. A complex atom in complex modes needs Lᵀ as well.
 
-    `extra` is added to the diagonal. The first `kept` vectors serve for `responses`.
+    Inner products weigh each row by its `counts`. `size` is about the largest energy.
+    """
+
+    products: Sequence[Callable[[Vector], Vector]]
+    space: VectorSpace
+    counts: Vector
+    is_hermitian: bool
+    size: float
+    rows: int
+
+    @classmethod
+    def of(cls, matrix: Matrix, generator: Generator, extra: Array) -> "Action":
+        """`extra` is added to the diagonal."""
+        levels: Array = generator.diagonal(matrix.determinants) + extra
+        tables = [generator.values()]
+        if is_hermitian := not generator.hops.imag.any() and not extra.imag.any():
+            levels = levels.real
+        elif not generator.is_real:
+            tables.append(generator.values(outward=True))
+        products = [matrix.product(x, matrix.own(levels), bool(k)) for k, x in enumerate(tables)]
+        size = abs(levels).max(initial=0) + abs(tables[0]).max()
+        return cls(products, matrix.space, matrix.counts, is_hermitian, size, len(levels))
+
+
+class Lanczos:
+    """From this rank's bands of a right and a left vector, the `starts`, and of the `readers`.
+
+    The first `kept` vectors serve for `responses`.
     """
 
     def __init__(
         self,
-        resources: Resources,
-        matrix: Matrix,
-        generator: Generator,
-        extra: Array,
-        starts: tuple[Array, Array],
-        readers: Array,
+        action: Action,
+        starts: Sequence[Vector],
+        readers: Vector,
+        deadline: Deadline,
         kept: int = 0,
     ) -> None:
-        self._matrix, determinants = matrix, matrix.determinants
-        if extra.imag.any() or any(x.imag.any() for x in (*starts, readers)):
-            matrix.dtype = complex
-        self._deadline, self.rows = resources.deadline, len(determinants)
-        levels: Array = generator.diagonal(determinants) + extra
-        tables = [generator.values()]
-        self._is_hermitian = not generator.hops.imag.any() and not extra.imag.any()
-        if self._is_hermitian:
-            levels = levels.real
-        elif not generator.is_real:
-            tables.append(generator.values(outward=True))
-        self._products = [
-            matrix.product(x, matrix.own(levels), bool(k)) for k, x in enumerate(tables)
-        ]
-        self._readers = matrix.own(readers * determinants.counts)
-        self._new = [matrix.own(x) for x in starts[: len(tables)]]
+        self._action, self._deadline, self.rows = action, deadline, action.rows
+        self._readers = readers * action.counts
+        self._new = [x.copy() for x in starts[: len(action.products)]]
         self._old: list[Vector] = [0 * x for x in self._new]
         self._diagonal: list[complex] = []
         self._off_diagonal: list[complex] = []
         self._readings: list[Array] = []
-        self._basis = matrix.space.xp.empty((kept, len(self._new[0])), matrix.dtype)
-        self._size = abs(levels).max(initial=0) + abs(tables[0]).max()
+        self._basis = action.space.xp.empty((kept, len(starts[0])), starts[0].dtype)
         self._next = self._norm()
 
     @property
@@ -104,24 +117,24 @@ class Lanczos:
 
     def steps_for(self, height: float) -> int:
         """The fewest steps that can resolve this energy at the edge of the spectrum."""
-        return math.ceil(GREENS.edge_steps * math.sqrt(self._size / height))
+        return math.ceil(GREENS.edge_steps * math.sqrt(self._action.size / height))
 
     @property
     def is_complete(self) -> bool:
         return abs(self._next) <= (
-            GREENS.breakdown * self._size if self._off_diagonal else GREENS.empty_source
+            GREENS.breakdown * self._action.size if self._off_diagonal else GREENS.empty_source
         )
 
     def _norm(self) -> complex:
-        left = self._new[0].conj() if self._is_hermitian else self._new[-1]
-        self._weighted = left * self._matrix.counts
-        square = self._matrix.space.collect((self._weighted @ self._new[0]).reshape(1))[0]
+        left = self._new[0].conj() if self._action.is_hermitian else self._new[-1]
+        self._weighted = left * self._action.counts
+        square = self._action.space.collect((self._weighted @ self._new[0]).reshape(1))[0]
         if not np.isfinite(norm := complex(np.sqrt(complex(square)))):
             raise Unstable("Lanczos's recurrence for the Green's function has broken down.")
-        return norm.real if self._matrix.dtype is float else norm
+        return norm.real if left.dtype.kind == "f" else norm
 
     def extend(self, steps: int) -> None:
-        space = self._matrix.space
+        space = self._action.space
         for step in range(steps):
             if self.is_complete:
                 return
@@ -133,7 +146,7 @@ class Lanczos:
             if self.steps < len(self._basis):
                 self._basis[self.steps] = vectors[0]
             self._off_diagonal.append(norm)
-            self._new = [times(x) for times, x in zip(self._products, vectors, strict=True)]
+            self._new = [times(x) for times, x in zip(self._action.products, vectors, strict=True)]
             sums = self._readers @ vectors[0], (self._weighted @ self._new[0]).reshape(1)
             totals = space.collect(space.xp.concatenate(sums))  # the ranks meet once for both
             self._readings.append(totals[:-1])
@@ -157,19 +170,20 @@ class Lanczos:
 
         Least residuals keep a chance pole from blowing them up.
         """
-        steps, matrix = self.steps, self._matrix
+        steps, space = self.steps, self._action.space
         off_diagonal = np.r_[self._off_diagonal[1:], self._next]
         T = np.zeros((steps + 1, steps), complex)
         T[:-1] = np.diag(self._diagonal) + np.diag(off_diagonal[:-1], 1)
         T[1:] += np.diag(off_diagonal)
         one, start = np.eye(steps + 1, steps), self._off_diagonal[0] * np.eye(steps + 1)[0]
         # The transpose makes the vectors unit ones, but their true lengths vary widely.
-        space, root = matrix.space, matrix.own(np.sqrt(matrix.determinants.counts))
+        root = space.xp.sqrt(self._action.counts)
         lengths = [space.norm(self._basis[k] * root) for k in range(steps)]
         lengths.append(space.norm(self._new[0] * root) / max(abs(self._next), 1e-100))
         scale = np.diag(lengths)
         weights = [
             la.lstsq(scale @ (x * one - T), scale @ start, lapack_driver="gelsy")[0] for x in z
         ]
-        bands = self._basis[:steps].T @ space.xp.asarray(np.array(weights).T)
-        return np.asarray(space.to_host(bands))
+        columns = np.column_stack(weights).view(self._basis.dtype)  # so real vectors stay real
+        bands = self._basis[:steps].T @ space.xp.asarray(columns)
+        return np.ascontiguousarray(space.to_host(bands)).view(complex)

@@ -293,6 +293,11 @@ class Thermofield:
         upper, lower = np.split(orbitals, 2)
         return ket - bra + 4 * orbitals.T @ change, self._reference.links(upper, -lower)
 
+    def undamped(self) -> tuple[Array, Array]:
+        """H on the ket less H on the bra in the real modes, with its links."""
+        sides = np.split(self._real_orbitals(self.beta), 2)
+        return sum(map(self._reference.project, sides), np.zeros(1)), self._reference.links(*sides)
+
     def frames(self) -> Frames:
         reference, beta = self._reference, self.beta
         core = self._basis(beta)[:, :2]

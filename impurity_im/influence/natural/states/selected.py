@@ -60,11 +60,11 @@ _NAME_LENGTH = 12  # hexadecimal digits that tell the sectors of two operators a
 
 @attrs.define(eq=False)
 class CutResult:
-    """What one cut gave: ρ, and Σ for each family by its first flavour."""
+    """What one cut gave: ρ, and each family's Σ."""
 
     cut: float
     density_matrix: Array
-    self_energies: dict[int, SelfEnergy] = attrs.field(factory=dict)
+    self_energies: list[SelfEnergy] = attrs.field(factory=list)
 
 
 class SelectedState(abc.ABC):
@@ -182,9 +182,8 @@ class SelectedState(abc.ABC):
 
     def best_density_matrix(self, cut: float) -> Array:
         rho, coarser = self.density_matrix(cut), self._coarser(cut)
-        if self.guess.is_hunds_metal(self.model) and not (
-            self._records and self._records[-1].cut == cut
-        ):
+        is_slow = self.guess.is_hunds_metal(self.model) and not self.has_eigenstates
+        if is_slow and not (self._records and self._records[-1].cut == cut):
             self._records = [*self._records[-1:], CutResult(cut, rho)]
         if coarser is None:
             return rho
@@ -215,26 +214,30 @@ class SelectedState(abc.ABC):
     def prepared(self, cut: float, looser: float) -> tuple[NeutralState, Dynamics]:
         """The state at `cut`, and the dynamics next to it at the `looser` one."""
         if self._charged is None or self._charged[0] != (cut, looser):
-            model, threshold = self.model, self.model.threshold(looser, self.scales)
             overlap, state = stacked([x.overlap for x in self.frames]), self.wavefunction(cut)
+            edge = self.model.rate if self.decays and not self.model.is_discrete else 0.0
+            dynamics = self.dynamics(state, self._dynamics, looser, edge)
             neutral = in_dynamic_modes(
-                self.resources, self.space, state, self._dynamics, overlap, threshold
-            )
-            edge = model.rate if self.decays and not model.is_discrete else 0.0
-            dynamics = Dynamics(
-                resources=self.resources,
-                space=self.space,
-                hamiltonian=model.hamiltonian,
-                generator=self._dynamics,
-                threshold=threshold,
-                scales=self.scales,
-                edge=edge,
-                targets=self._targets,
-                share_of_shifts=state.share_of_shifts,
+                self.resources, self.space, state, self._dynamics, overlap, dynamics.threshold
             )
             energy = self._energy(dynamics, neutral, state)
             self._charged = (cut, looser), neutral, dynamics.counted_from(energy)
         return self._charged[1:]
+
+    def dynamics(
+        self, state: Wavefunction, generator: Generator, cut: float, edge: float
+    ) -> Dynamics:
+        return Dynamics(
+            resources=self.resources,
+            space=self.space,
+            hamiltonian=self.model.hamiltonian,
+            generator=generator,
+            threshold=self.model.threshold(cut, self.scales),
+            scales=self.scales,
+            edge=edge,
+            targets=self._targets,
+            share_of_shifts=state.share_of_shifts,
+        )
 
     def block(
         self, cut: float, looser: float, flavours: list[int], resources: Resources | None = None
@@ -262,53 +265,73 @@ class SelectedState(abc.ABC):
         orders = [[flavours.index(model.images[b][a]) for a in flavours] for b in flavours]
         return GreensBlock(resources, model.bath_of(flavours), columns, orders)
 
-    def each_block(self, cut: float, use: Callable[[GreensBlock], T]) -> list[T]:
-        """What `use` makes of the block of G of each of the model's families."""
+    def each_family(self, work: Callable[[list[int], Resources], T], neutral: int) -> list[T]:
+        """`work` on each of the model's families, next to a state with so many rows."""
         before = dict(self.kept.charged)
-        neutral = len(self.prepared(cut, cut)[0].determinants)
         rows = max([neutral, *map(len, before.values())]) if before else GREENS.first_rows * neutral
 
-        def work(flavours: list[int], resources: Resources) -> tuple[T, dict[str, Array]]:
-            result, kept = use(self.block(cut, cut, flavours, resources)), dict(self.kept.charged)
+        def with_rows(flavours: list[int], resources: Resources) -> tuple[T, dict[str, Array]]:
+            result, kept = work(flavours, resources), dict(self.kept.charged)
             return result, {name: x for name, x in kept.items() if x is not before.get(name)}
 
-        results = self.resources.divide(work, self.model.families, rows)
+        results = self.resources.divide(with_rows, self.model.families, rows)
         for _, kept in results:
             self.kept.charged |= kept
         return [result for result, _ in results]
 
+    def each_block(
+        self, cut: float, use: Callable[[GreensBlock], T], looser: float | None = None
+    ) -> list[T]:
+        """What `use` makes of the block of G of each of the model's families."""
+        own = looser or cut
+        return self.each_family(
+            lambda flavours, resources: use(self.block(cut, own, flavours, resources)),
+            len(self.prepared(cut, own)[0].determinants),
+        )
+
     def greens(self, cut: float, horizon: float, accuracy: float) -> Greens:
-        model, scales, coarser = self.model, self.scales, self._coarser(cut)
+        model, scales = self.model, self.scales
         if model.is_discrete:
             lines = self.each_block(cut, lambda x: by_lines(x, scales, horizon, accuracy))
             parts = [(family, x) for family, (x, _) in zip(model.families, lines, strict=True)]
             return Greens(model.assembled(parts), max(error for _, error in lines))
-        y = lowest_frequency(model.beta or math.inf, model.rate) * np.array(
-            GREENS.checked_frequencies
-        )
-
-        def fit(block: GreensBlock) -> tuple[SelfEnergy, float, float]:
-            sigma, error = fitted(block, scales, model.rate, accuracy)
-            return sigma, error, imaginary_error(block, sigma, y)
-
-        found, *errors = zip(*self.each_block(cut, fit), strict=True)
-        sigmas = {family[0]: sigma for family, sigma in zip(model.families, found, strict=True)}
-        greens = Greens(self._by_dyson(sigmas), *map(max, errors))
+        sigmas, *errors = self._fitted(cut, cut, accuracy)
+        greens, coarser = Greens(self._by_dyson(sigmas), *errors), self._coarser(cut)
         if self._records:
             self._records[-1].self_energies = sigmas
         if coarser is None:
             return greens
-        factor, before = richardson_factor(cut, coarser.cut), coarser.self_energies
-        better = {
-            a: extrapolated(sigma, before[a], factor, model.bath_of(model.partners(a)), scales)
-            for a, sigma in sigmas.items()
-        }
+        factor = richardson_factor(cut, coarser.cut)
+        better = [
+            extrapolated(sigma, before, factor, model.bath_of(family), scales)
+            for sigma, before, family in zip(
+                sigmas, coarser.self_energies, model.families, strict=True
+            )
+        ]
         return attrs.evolve(greens, functions=self._by_dyson(better), plain=greens.functions)
 
-    def _by_dyson(self, sigmas: dict[int, SelfEnergy]) -> ExponentialSum:
+    def _fitted(
+        self, cut: float, looser: float, accuracy: float
+    ) -> tuple[list[SelfEnergy], float, float]:
+        """Each family's Σ, and the errors of their making in G(t) and in G(iω_n)."""
+        model = self.model
+        lowest = lowest_frequency(model.beta or math.inf, model.rate)
+
+        def fit(block: GreensBlock) -> tuple[SelfEnergy, float, float]:
+            sigma, error = fitted(block, self.scales, model.rate, accuracy)
+            y = lowest * np.array(GREENS.checked_frequencies)
+            return sigma, error, imaginary_error(block, sigma, y)
+
+        sigmas, in_time, imaginary = zip(*self.each_block(cut, fit, looser), strict=True)
+        return list(sigmas), max(in_time), max(imaginary)
+
+    def _by_dyson(self, sigmas: list[SelfEnergy]) -> ExponentialSum:
         model = self.model
         return model.assembled(
-            [(x, realised(model.bath_of(x), sigmas[x[0]])) for x in model.families]
+            [
+                (x, realised(model.bath_of(x), sigma))
+                for x, sigma in zip(model.families, sigmas, strict=True)
+            ]
         )
 
     def correlation(

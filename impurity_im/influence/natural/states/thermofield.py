@@ -11,15 +11,22 @@ takes the steps in β.
 import functools
 import math
 
+import attrs
+import numpy as np
+
+from ....core.checks import Array
+from ..greens.anchoring import anchored, matsubara_points
+from ..greens.fit import SelfEnergy
+from ..greens.memory import MemoryFunction
 from ..determinants.space import DeterminantSpace
-from ..determinants.vectors import Wavefunction
+from ..determinants.vectors import NeutralState, Wavefunction
 from ..model import Guess, Model
 from ..orbitals.frames import Frames, Thermofield
-from ..parameters import COOLING, SELECTION
+from ..parameters import COOLING, GREENS, MEMORY, SELECTION
 from ..resources import Resources
 from .cooling import START_ERROR, Leg, Path, cool, retraced
 from .multiplets import Multiplets, multiplet_memory
-from .protocol import Unfinished
+from .protocol import Greens, Unfinished
 from .selected import SelectedState
 
 _RICHARDSON = 4 / 3  # the error of a second-order rule, over what twice the steps change
@@ -83,3 +90,40 @@ class ThermofieldState(SelectedState):
             memory = multiplet_memory(state, model.flavours, self._multiplets)
             self.unfinished = Unfinished(self.distance(state, legs[-2].start), memory)
         return state
+
+    @functools.cached_property
+    def _undamped(self) -> tuple[list[Array], list[Array]]:
+        """The hops and the links of the dynamics in the real modes."""
+        found = self.resources.communicator.spread(Thermofield.undamped, self._fields)
+        return [hops for hops, _ in found], [links for _, links in found]
+
+    def greens(self, cut: float, horizon: float, accuracy: float) -> Greens:
+        """Among eigenstates, the memory function corrects the Σ of the real axis."""
+        model = self.model
+        if not self.has_eigenstates or model.is_discrete:
+            return super().greens(cut, horizon, accuracy)
+        looser = cut if model.is_in_time else MEMORY.real_axis_cut * cut
+        rougher = accuracy if model.is_in_time else MEMORY.real_axis_accuracy * accuracy
+        sigmas, error, _ = self._fitted(cut, looser, rougher)
+        state, hops, z = self.wavefunction(cut), self._undamped[0], matsubara_points(self.scales)
+        generator = self.generator(*self._undamped, -1)
+        # The exchange of ket and bra reverses L. So the state, which it keeps, has the same energy
+        # as the rows that pair each eigenstate with its copy.
+        pairs = self.space.reference_state([], 0.0).determinants
+        energy = generator.diagonal(pairs).real.mean()
+        dynamics = self.dynamics(state, generator, cut, 0.0).counted_from(energy)
+        weights = dynamics.threshold.importance(abs(state.vector) ** 2, np.zeros(1))
+        neutral = NeutralState(state.determinants, state.vector, state.vector.conj(), weights)
+
+        def corrected(flavours: list[int], resources: Resources) -> tuple[SelfEnergy, float]:
+            own, bath = attrs.evolve(dynamics, resources=resources), model.bath_of(flavours)
+            memory = MemoryFunction.of(own, neutral, flavours, bath, self.kept.charged)
+            steps = memory.converge(z, GREENS.steps_share * accuracy)
+            sigma = sigmas[model.families.index(flavours)]
+            sigma = anchored(sigma, memory, z, MEMORY.misfit_share * accuracy)
+            misfit = abs(sigma.greens(z, bath) - memory.greens(z)).max()
+            modes = memory.error_of_modes(z, [hops[kind] for kind in model.kinds[flavours]])
+            return sigma, steps + float(misfit) + modes
+
+        better, errors = zip(*self.each_family(corrected, len(state.determinants)), strict=True)
+        return Greens(self._by_dyson(list(better)), error, max(errors))
