@@ -38,13 +38,13 @@ def next_solve(
     if is_last:
         return NextSolve(tol, goal=tol)
     own = solver_tol(changes, tol, flavours)
-    if is_slow and own == tol:
-        # An early solve leaves noise on the real axis, which a cheap one can take out. After that
-        # any solve may be the last, and its error adds only half to its time.
-        is_noisy = last is not None and last.is_early
-        return NextSolve(2 * tol if is_noisy else tol, goal=tol)
     is_trial = len(changes) % STEPS.trials > 0 and _expected(changes) > tol
     is_trial &= STEPS.near_reach * amplitudes < limits.REACH
+    if is_slow and own == tol:
+        # An early solve leaves noise on the real axis, which a cheap one can take out.
+        if last is not None and last.is_early:
+            return NextSolve(2 * tol, goal=tol)
+        return NextSolve(tol, is_trial, goal=tol)
     early = STEPS.early_large if own > STEPS.loosest else STEPS.early
     is_far = own > tol or _expected(changes) > STEPS.tighter * tol
     return NextSolve(own, is_trial, is_far and len(changes) < early, tol)

@@ -1,0 +1,66 @@
+"""The CPU time of the DMFT loops that are hardest for the solver, on one core.
+
+Name some of `PARTS` to run only those.
+"""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+from tools import row
+
+import impurity_im as im
+
+SRVO3 = Path(__file__).resolve().parents[3] / "shared/reference/srvo3_hr.dat"
+NEIGHBOURS = [(U, beta) for U in (3.8, 3.9, 4.0, 4.1, 4.2) for beta in (38.0, 42.0)]
+
+
+def cpu(lattice, channel, **options):
+    start = time.process_time()
+    loop = im.dmft.run(lattice, channel, progress=False, **options)
+    return loop, time.process_time() - start
+
+
+def neighbours():
+    """How evenly like loops cost: SrVO3 with density terms, at tol = 1e-2."""
+    if not SRVO3.exists():
+        print("Skipped: the reference data files are not beside this checkout.")
+        return
+    lattice, times = im.dmft.read_wannier90(SRVO3), []
+    row("U", "β", "Iterations", "Seconds")
+    for U, beta in NEIGHBOURS:
+        channel = im.kanamori(3, U, 0.6, 0, density_density=True)
+        loop, seconds = cpu(lattice, channel, beta=beta, filling=1, tol=1e-2)
+        row(U, beta, loop.iterations, seconds)
+        times.append(seconds)
+    print(f"The slowest takes {max(times) / min(times):.2f} times the fastest.")
+
+
+def hund():
+    """The Bethe lattice's Hund's metal, on the imaginary axis."""
+    row("`tol`", "Iterations", "Im Σ at ω₀", "At ω₁", "At ω₂", "Seconds")
+    lattice, channel = im.dmft.BetheLattice(2.0), im.kanamori(3, 8, 4 / 3, 0)
+    for tol in (3e-2, 1e-2):
+        loop, seconds = cpu(lattice, channel, beta=50, filling=1.6, tol=tol, axis="imaginary")
+        sigma = loop.greens_function.self_energy(1j * np.pi / 50 * np.array([1, 3, 5]))
+        row(tol, loop.iterations, *sigma[:, 0, 0].imag, seconds)
+
+
+def mott():
+    """One orbital near the Mott transition, and with order, at tol = 2e-3."""
+    row("Model", "Iterations", "Seconds")
+    for name, U, options in [
+        ("The metal at U = 2.48, β = 100", 2.48, {"beta": 100}),
+        ("The Néel state at U = 2, β = 20", 2.0, {"beta": 20, "order": "neel"}),
+    ]:
+        loop, seconds = cpu(im.dmft.BetheLattice(1.0), im.anderson(U), tol=2e-3, **options)
+        row(name, loop.iterations, seconds)
+
+
+PARTS = {x.__name__: x for x in (neighbours, hund, mott)}
+for name in sys.argv[1:] or PARTS:
+    PARTS[name]()
