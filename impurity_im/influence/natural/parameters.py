@@ -412,8 +412,6 @@ class FitParameters:
     floor_accuracy: float = tuned(5e-3)
     # It falls as this power of the accuracy.
     floor_power: float = tuned(0.25)
-    # At T > 0 the slope is up to twice as steep, by this factor times √accuracy.
-    warm_blur: int = tuned(30)
     # The points reach this multiple of the highest scale.
     probe_span: int = tuned(4)
     # Near a peak of G they come down to this share of its width.

@@ -220,15 +220,17 @@ class DeterminantGenerator:
         vectors: Array,
         least: Array,
         energy: float,
+        frequencies: Array,
         threshold: Threshold,
     ) -> Selection:
         values = self.values(outward=True)
         new, pull = reachable(resources, basis, self.excitations, values, least, vectors)
         gaps = self.diagonal(new) - energy
-        denominators = abs(gaps) + threshold.softness
-        importance = threshold.importance(squares(pull) / denominators**2, gaps)
+        for column, z in zip(pull.T, frequencies, strict=True):
+            column /= np.minimum(abs(gaps - z), abs(gaps)) + threshold.softness
+        importance = threshold.importance(squares(pull), gaps)
         joins = importance >= 1
-        found = new.rows[joins], importance[joins], -pull[joins, 0] / denominators[joins]
+        found = new.rows[joins], importance[joins], -pull[joins, 0]
         parts = zip(*resources.communicator_for(len(basis)).gather(found), strict=True)
         rows, importance, amplitudes = map(np.concatenate, parts)
         return Selection(Determinants.listed(rows, basis.group), importance, amplitudes)

@@ -93,6 +93,7 @@ class Generator(Protocol):
         vectors: Array,
         least: Array,
         energy: float,
+        frequencies: Array,
         threshold: Threshold,
     ) -> Selection:
         """The rows outside that pass the threshold, by terms of a squared size above `least`."""
@@ -105,10 +106,12 @@ def select(
     vectors: Array,
     energy: float,
     threshold: Threshold,
+    frequencies: Array | None = None,
 ) -> Selection:
     """The states, in this set or next to it, that matter to the columns `vectors` at `energy`.
 
-    Each rank has its own band of the `vectors`.
+    Each rank has its own band of the `vectors`. Responses have their `frequencies` above that
+    energy. A state outside then has the amplitude of a resonance, if that is the larger one.
     """
     resources.deadline.check()
     weights, first = (
@@ -118,7 +121,8 @@ def select(
     least = (
         SELECTION.screen * threshold.energy * (abs(gaps) + threshold.softness) / (weights + TINY)
     )
-    new = generator.joining(resources, determinants, vectors, least, energy, threshold)
+    z = np.zeros(vectors.shape[1], complex) if frequencies is None else frequencies
+    new = generator.joining(resources, determinants, vectors, least, energy, z, threshold)
     inside = threshold.importance(weights, gaps)
     stays = inside >= min(inside.max(initial=0), 1)
     order = balanced_order(stays.sum() + len(new.determinants))

@@ -467,7 +467,7 @@ def _mark(sums: Sums, labels: Array, slot: int) -> None:
 @_compiled
 def join(
     patterns: Patterns, moves: Moves, ladders: Ladders, values: Array, vectors: Array, least: Array,
-    order: Array, found: Array, bounds: Array, gaps: Array, energies: Array,
+    order: Array, found: Array, bounds: Array, gaps: Array, energies: Array, frequencies: Array,
     threshold: tuple[float, float, float], sums: Sums, labels: Array,
     sizes: Array, amplitudes: Array,
 ) -> tuple[int, int, float]:  # fmt: skip
@@ -498,14 +498,15 @@ def join(
             core = energies[KET, states[j] >> STATE_BITS] + energies[BRA, states[j] & _STATE]
             gap, weight = np.sqrt(_square(gaps[t] + core)), 0.0
             for column in range(totals.shape[1]):
-                weight += _square(totals[j, column])
-            size = weight * (gap + unit) / ((gap + softness) ** 2 * energy)
+                distance = min(np.sqrt(_square(gaps[t] + core - frequencies[column])), gap)
+                weight += _square(totals[j, column]) / (distance + softness) ** 2
+            size = weight * (gap + unit) / energy
             if size >= 1:
                 labels[at] = t << 2 * STATE_BITS | states[j]
                 sizes[at], amplitudes[at] = size, -totals[j, 0] / (gap + softness)
                 at += 1
             else:
-                dropped += weight / (gap + softness)
+                dropped += weight * (gap + softness)
     return len(bounds) - 1, at, dropped
 
 

@@ -215,6 +215,7 @@ class EigenGenerator:
         vectors: Array,
         least: Array,
         energy: float,
+        frequencies: Array,
         threshold: Threshold,
     ) -> Selection:
         """The rows outside that pass the threshold, by terms of a squared size above `least`.
@@ -246,7 +247,7 @@ class EigenGenerator:
             while first < len(words):
                 sums = np.empty(room, np.int32), np.empty((room, vectors.shape[1]), vectors.dtype)
                 out = np.empty(room, np.int64), np.empty(room), np.empty(room, complex)
-                own = found, bounds[first:], gaps[first:], energies, limits
+                own = found, bounds[first:], gaps[first:], energies, frequencies, limits
                 done, size, rest = loops().join(*model, *own, (slots, places, *sums), *out)
                 dropped += rest
                 parts.append(

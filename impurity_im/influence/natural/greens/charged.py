@@ -39,6 +39,7 @@ class Dynamics:
     edge: float
     targets: TargetParameters
     share_of_shifts: float
+    is_in_time: bool  # so that the states which are resonant on the real axis matter
 
     def damping(self, determinants: Determinants, importance: Array) -> Array:
         own = self.threshold.softness + self.generator.excitation_energies(determinants)
@@ -127,8 +128,9 @@ class ChargedSector:
             responses = trial.responses(targets)
             responses *= targets.imag * emphasis / 2
             del trial
+            resonances = targets if dynamics.is_in_time else None
             chosen = select(
-                dynamics.resources, basis, dynamics.generator, responses, 0.0, threshold
+                dynamics.resources, basis, dynamics.generator, responses, 0.0, threshold, resonances
             )
             del responses
             basis = chosen.determinants + own

@@ -31,8 +31,6 @@ def probes_for(scales: Scales, accuracy: float, peaks: Array) -> Array:
     floor, slope = floor * scales.blur, FIT.probe_slope * scales.blur
     if scales.temperature:  # so that finer cuts also test how well the fit reaches the axis
         floor *= min((accuracy / FIT.floor_accuracy) ** FIT.floor_power, 1)
-        # Σ is smoother when warm.
-        slope *= float(np.clip(FIT.warm_blur * math.sqrt(accuracy), 1, 2))
     x = np.arange(0, math.log1p(FIT.probe_span * slope * scales.high / floor), slope / _FINER)
     omega = floor / slope * np.expm1(x)
     omega = np.r_[-omega[:0:-1], omega]

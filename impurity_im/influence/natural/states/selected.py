@@ -237,6 +237,7 @@ class SelectedState(abc.ABC):
             edge=edge,
             targets=self._targets,
             share_of_shifts=state.share_of_shifts,
+            is_in_time=self.model.is_in_time and edge > 0,
         )
 
     def block(
