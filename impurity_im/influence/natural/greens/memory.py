@@ -12,6 +12,7 @@ It is taken in the state's own real modes. There L is Hermitian, so nothing grow
 lost to a change of modes. See docs/theory/selected-ci.md, Eq. (13).
 """
 
+import functools
 from collections.abc import Sequence
 
 import attrs
@@ -85,11 +86,11 @@ class MemoryFunction:
 
     def __call__(self, z: Array, is_shortened: bool = False) -> Array:
         """If it `is_shortened`, without the last steps."""
-        fractions = (
-            x.fraction(x.steps - x.steps // GREENS.compared_part * is_shortened * (not x.is_complete))
-            for x in self.recurrences
-        )
-        return np.asarray(self.static + np.stack([x(z) for x in fractions], axis=-1))
+        columns = []
+        for x in self.recurrences:
+            last = x.steps // GREENS.compared_part if is_shortened and not x.is_complete else 0
+            columns.append(x.fraction(x.steps - last)(z))
+        return np.asarray(self.static + np.stack(columns, axis=-1))
 
     def greens(self, z: Array, is_shortened: bool = False) -> Array:
         one = np.eye(len(self.static))
@@ -108,16 +109,16 @@ class MemoryFunction:
             steps = max(x.steps for x in self.recurrences)
             progress.tick("resolving the self-energy, step", steps + 1)
             more = max(steps // 4, GREENS.least_extension)
-            self.resources.each(
-                lambda x, more=more: x.extend(more), self.recurrences, self.recurrences[0].rows
-            )
+            extend = functools.partial(Lanczos.extend, steps=more)
+            self.resources.each(extend, self.recurrences, self.recurrences[0].rows)
             whole = self.greens(z)
             change = float(abs(whole - self.greens(z, True)).max())
             is_resolved = all(
                 x.is_complete or x.steps >= GREENS.warm_steps * x.steps_for(z.imag.min())
                 for x in self.recurrences
             )
-            if steps >= GREENS.most_lanczos or (is_resolved and change <= accuracy * abs(whole).max()):
+            is_settled = is_resolved and change <= accuracy * abs(whole).max()
+            if is_settled or steps >= GREENS.most_lanczos:
                 return change
 
 
@@ -132,7 +133,8 @@ def _sector(
     resources, parts = dynamics.resources, []
     for a in flavours:
         name = f"{'add' if adds else 'remove'} {a} in real modes"
-        parts.append(ChargedSector.of_flavour(dynamics, neutral, a, [], adds).selected(kept.get(name)))
+        sector = ChargedSector.of_flavour(dynamics, neutral, a, [], adds)
+        parts.append(sector.selected(kept.get(name)))
         kept[name] = parts[-1][0].rows
     basis, importance = parts[0] if len(parts) == 1 else _union(parts)
     resources.require(basis, len(flavours) * (VECTORS + 4))

@@ -296,8 +296,8 @@ class SelectedState(abc.ABC):
             lines = self.each_block(cut, lambda x: by_lines(x, scales, horizon, accuracy))
             parts = [(family, x) for family, (x, _) in zip(model.families, lines, strict=True)]
             return Greens(model.assembled(parts), max(error for _, error in lines))
-        sigmas, *errors = self._fitted(cut, cut, accuracy)
-        greens, coarser = Greens(self._by_dyson(sigmas), *errors), self._coarser(cut)
+        sigmas, error, imaginary = self._fitted(cut, cut, accuracy)
+        greens, coarser = Greens(self._by_dyson(sigmas), error, imaginary), self._coarser(cut)
         if self._records:
             self._records[-1].self_energies = sigmas
         if coarser is None:

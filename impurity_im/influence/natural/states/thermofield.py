@@ -15,11 +15,11 @@ import attrs
 import numpy as np
 
 from ....core.checks import Array
+from ..determinants.space import DeterminantSpace
+from ..determinants.vectors import NeutralState, Wavefunction
 from ..greens.anchoring import anchored, matsubara_points
 from ..greens.fit import SelfEnergy
 from ..greens.memory import MemoryFunction
-from ..determinants.space import DeterminantSpace
-from ..determinants.vectors import NeutralState, Wavefunction
 from ..model import Guess, Model
 from ..orbitals.frames import Frames, Thermofield
 from ..parameters import COOLING, GREENS, MEMORY, SELECTION
