@@ -46,18 +46,22 @@ def fitted(
 ) -> tuple[SelfEnergy, float]:
     """h + Σ, and the error in G(t) that the steps and the fit leave.
 
-    A first pass shows where G has sharp peaks, at which Σ must be known closer to the axis.
+    A first pass shows where G has sharp peaks, at which Σ must be known closer to the axis. What
+    the steps could not reach in that pass is not asked of them in the second.
     """
     block.lengthen()
     z = probes_for(scales, accuracy, np.zeros(0, complex))
-    sigma, error = _fitted_at(block, z, scales, rate, accuracy)
+    goal = GREENS.steps_share * accuracy
+    change = _settle(block, z, scales, rate, goal, 2 * GREENS.patience)
+    sigma, misfit = _fitted_at(block, z, scales, rate, accuracy)
     found = realised(block.bath, sigma)
     sizes = abs(found.amplitudes[:, 0]).max(axis=(1, 2))
     least = (2 if scales.temperature else FIT.cold_peak) * accuracy  # steps cost less at T = 0
     closer = probes_for(scales, accuracy, found.poles[sizes > least])
-    if len(closer) <= len(z) + 1:
-        return sigma, error
-    return _fitted_at(block, closer, scales, rate, accuracy)
+    if len(closer) > len(z) + 1:
+        change = _settle(block, closer, scales, rate, max(goal, change), GREENS.patience)
+        sigma, misfit = _fitted_at(block, closer, scales, rate, accuracy)
+    return sigma, change + misfit
 
 
 def imaginary_error(block: GreensBlock, sigma: SelfEnergy, y: Array) -> float:
@@ -69,15 +73,19 @@ def imaginary_error(block: GreensBlock, sigma: SelfEnergy, y: Array) -> float:
     return float(steps + abs(sigma.greens(z, block.bath) - whole).max())
 
 
-def _fitted_at(
-    block: GreensBlock, z: Array, scales: Scales, rate: float, accuracy: float
-) -> tuple[SelfEnergy, float]:
+def _settle(
+    block: GreensBlock, z: Array, scales: Scales, rate: float, goal: float, tries: int
+) -> float:
+    """Take steps until the last ones change G(t) by less than the `goal`, and give that change.
+
+    A mode that grows keeps a recurrence from settling, and the next cut may have none. So after
+    so many `tries`, it goes on only while the change falls.
+    """
     # At T > 0 the frequencies lie inside the spectrum, where the steps resolve them later.
     history, least = [], GREENS.warm_steps if scales.temperature else 1
     while True:
         local = block.local(z)
         weight = _weights(block, z, local, scales, rate)
-        # Each recurrence goes on for as long as its last steps have changed Σ.
         changes = {
             x: float((weight * abs(block.local(z, x) - local).max(axis=(1, 2))).max())
             for x in block.recurrences
@@ -86,18 +94,24 @@ def _fitted_at(
         unsettled = [
             x
             for x, change in changes.items()
-            if change > GREENS.steps_share * accuracy or x.steps < least * x.steps_for(z.imag.min())
+            if change > goal or x.steps < least * x.steps_for(z.imag.min())
         ]
-        # A mode that grows keeps a recurrence from settling. The next cut may have none.
         history.append(max(changes.values(), default=0.0))
         early, late = history[-2 * GREENS.patience : -GREENS.patience], history[-GREENS.patience :]
-        is_stuck = len(history) > 2 * GREENS.patience and min(late) > GREENS.progress * min(early)
+        is_stuck = len(history) > tries and min(late) > GREENS.progress * min(early)
         if is_stuck or not block.lengthen(unsettled):
-            break
-    static = block.static()
+            return history[-1]
+
+
+def _fitted_at(
+    block: GreensBlock, z: Array, scales: Scales, rate: float, accuracy: float
+) -> tuple[SelfEnergy, float]:
+    """h + Σ from its values at `z`, and the misfit."""
+    local, static = block.local(z), block.static()
+    weight = _weights(block, z, local, scales, rate)
     samples = SampledFunction(z, local - static, weight, scales.is_fermi_liquid, scales.blur)
     misfit, poles, residues = samples.fit(FIT.fit_share * min(accuracy, FIT.loosest_fit))
-    return SelfEnergy(static, poles, residues), history[-1] + misfit
+    return SelfEnergy(static, poles, residues), misfit
 
 
 def _weights(block: GreensBlock, z: Array, local: Array, scales: Scales, rate: float) -> Array:
