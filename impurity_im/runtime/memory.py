@@ -1,6 +1,8 @@
 """How much memory a job may take, and the refusal when it needs more."""
 
 import contextlib
+import ctypes
+import sys
 from collections.abc import Iterator
 from contextvars import ContextVar
 
@@ -45,3 +47,9 @@ def require(size: float, limit: float, what: str, remedy: str) -> None:
         raise MemoryLimitError(
             f"{what} needs {readable(size)}, but the limit is {readable(limit)}. {remedy}"
         )
+
+
+def release() -> None:
+    """Give freed memory back to the system. Otherwise glibc keeps that of arrays below 32 MB."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

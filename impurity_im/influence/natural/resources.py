@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -102,8 +103,9 @@ class Resources:
         return slice(*self.bounds(rows)[self.communicator_for(rows).rank :][:2].tolist())
 
     def whole(self, band: Array, rows: int) -> Array:
-        """The vector of which each rank has its `band`."""
-        return self.communicator_for(rows).joined(band, np.diff(self.bounds(rows)))
+        """The array of which each rank has its `band` of the rows."""
+        counts = np.diff(self.bounds(rows)) * math.prod(band.shape[1:])
+        return self.communicator_for(rows).joined(band.ravel(), counts).reshape(-1, *band.shape[1:])
 
     def in_chunks(self, work: Callable[[int, int], list[T]], rows: int) -> list[T]:
         """`work(first, last)` over this rank's rows."""
@@ -124,3 +126,9 @@ class Resources:
             + (f", on each of {ranks} ranks," if ranks > 1 else ""),
             "Ask for a larger tol or cut, raise max_memory, or use more MPI ranks.",
         )
+        self.make_room(len(determinants))
+
+    def make_room(self, rows: int) -> None:
+        """Before a step with so many rows. Every rank has freed whole vectors, which add up."""
+        if rows >= _LARGE and self.communicator.size > 1:
+            memory.release()

@@ -104,10 +104,6 @@ class Determinants:
         """The union, which begins with these."""
         return self.chained(other[self.places(other.keys) < 0])
 
-    @functools.cached_property
-    def index(self) -> Index:
-        return numbered(self.keys)[0]
-
     def atoms(self, flavours: int) -> Array:
         """Each row's configuration of the atom, as its place in a density matrix."""
         filled = (self.rows[:, :flavours] & np.uint64(1)).astype(np.int64)
@@ -116,7 +112,7 @@ class Determinants:
     def places(self, keys: Array) -> Array:
         """Where each key is, or −1."""
         places = np.empty(len(keys), np.int64)
-        loops().look_up(keys, self.index, places)
+        loops().look_up(keys, numbered(self.keys)[0], places)
         return places
 
     def taken(self, source: "Determinants", vector: Array) -> Array:

@@ -1,5 +1,7 @@
 """The determinants that a generator's moves reach, inside a basis or outside it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ....core.checks import Array
@@ -18,7 +20,7 @@ def connections(
     least: Array,
 ) -> tuple[Array, Array, Array]:
     """The number of entries in each of this rank's rows, the entries, and any missing keys."""
-    index, fibres = target.index, np.zeros(0, np.uint64)
+    index, fibres = numbered(target.keys)[0], np.zeros(0, np.uint64)
     if not len(least) and excitations.active.any():
         fibres = np.zeros(2 ** target.rows.size.bit_length(), np.uint64)
         loops().mark_fibres(target.rows, target.group, sea(core), fibres)
@@ -46,47 +48,47 @@ def connections(
     return lengths, entries, keys
 
 
-def reachable(
-    resources: Resources,
-    determinants: Determinants,
-    excitations: Excitations,
-    values: Array,
-    least: Array,
-    vectors: Array,
-) -> tuple[Determinants, Array]:
-    """The states outside that moves of a strength above `least` reach, and H `vectors` on them.
+class Candidates:
+    """The states outside a basis that moves of a strength above `least` reach.
 
-    Each rank has its band of the `vectors`, and gets the states whose keys fall to it.
+    Each rank makes the moves of its own rows, and gets the `determinants` whose keys fall to it.
     """
-    lengths, entries, keys = connections(
-        resources, determinants, determinants, excitations, 0, least
-    )
-    communicator, band = (
-        resources.communicator_for(len(determinants)),
-        resources.band(len(determinants)),
-    )
-    parents = np.repeat(np.arange(len(lengths)), lengths)
-    places, first = numbered(keys)[1:]
-    total = np.zeros((len(first), vectors.shape[1]), complex)
-    weighted = np.ascontiguousarray(vectors * determinants.counts[band, None], complex)
-    loops().accumulate(
-        places, parents, np.ascontiguousarray(entries[:, 1]), values, weighted, total
-    )
-    keys, parents, entries = keys[first], band.start + parents[first], entries[first]
-    del places, weighted
-    if communicator.size > 1:
-        owners = keys % np.uint64(communicator.size)
-        shares = [np.flatnonzero(owners == k) for k in range(communicator.size)]
 
-        def owned(array: Array) -> Array:
-            return communicator.all_to_all([array[own] for own in shares])
+    def __init__(
+        self, resources: Resources, basis: Determinants, excitations: Excitations, least: Array
+    ) -> None:
+        lengths, entries, keys = connections(resources, basis, basis, excitations, 0, least)
+        self._communicator = resources.communicator_for(len(basis))
+        band, ranks = resources.band(len(basis)), self._communicator.size
+        self._counts = basis.counts[band, None]
+        self._parents = np.repeat(np.arange(len(lengths)), lengths)
+        self._codes = np.ascontiguousarray(entries[:, 1])
+        self._places, first = numbered(keys)[1:]
+        keys, parents, entries = keys[first], band.start + self._parents[first], entries[first]
+        self._reached = len(first)
+        if ranks > 1:
+            owners = keys % np.uint64(ranks)
+            self._shares = [np.flatnonzero(owners == k) for k in range(ranks)]
+            self._owned_places, first = numbered(self._owned(keys))[1:]
+            parents, entries = self._owned(parents)[first], self._owned(entries)[first]
+        rows = basis.rows[parents]
+        loops().excite(rows, entries, excitations)
+        self.determinants = Determinants.listed(rows, basis.group)
 
-        keys, parents, entries = map(owned, (keys, parents, entries))
-        places, first = numbered(keys)[1:]
-        parents, entries = parents[first], entries[first]
-        total = np.hstack([summed(places, owned(x)[:, None], len(first)) for x in total.T])
-    rows = determinants.rows[parents]
-    loops().excite(rows, entries, excitations)
-    new = Determinants.listed(rows, determinants.group)
-    total /= new.counts[:, None]
-    return new, total
+    def _owned(self, array: Array) -> Array:
+        return self._communicator.all_to_all([array[own] for own in self._shares])
+
+    def pulls(self, values: Array, vectors: Array) -> Iterator[Array]:
+        """H on each column of the `vectors`, of which each rank has its band.
+
+        Several ranks reach the same state, so they hold its sums for one column at a time.
+        """
+        is_shared = self._communicator.size > 1
+        for columns in np.hsplit(vectors, vectors.shape[1] if is_shared else 1):
+            total = np.zeros((self._reached, columns.shape[1]), complex)
+            weighted = np.ascontiguousarray(columns * self._counts, complex)
+            loops().accumulate(self._places, self._parents, self._codes, values, weighted, total)
+            if is_shared:
+                total = summed(self._owned_places, self._owned(total), len(self.determinants))
+            total /= self.determinants.counts[:, None]
+            yield from total.T

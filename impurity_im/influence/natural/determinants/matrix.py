@@ -32,7 +32,9 @@ class Matrix(abc.ABC):
 
     def own(self, vector: Array) -> Vector:
         """This rank's band of a whole vector on the host."""
-        return self.space.xp.asarray(self.typed(vector[..., self.band]))
+        band = self.typed(vector[..., self.band])
+        # A view would keep the whole vector alive.
+        return self.space.xp.asarray(band.copy() if self.communicator.size > 1 else band)
 
     def typed(self, values: Array) -> Array:
         return np.ascontiguousarray(values.real if self.dtype is float else values, self.dtype)

@@ -15,9 +15,9 @@ from ....core.checks import Array
 from ....runtime import thread_pool
 from ..resources import Resources
 from .basis import BAND, Determinants, loops, sea
-from .connections import connections, reachable
+from .connections import Candidates, connections
 from .matrix import CodedMatrix
-from .selection import Selection, Threshold, squares
+from .selection import Selection, Threshold
 from .tables import Excitations
 
 WORD_BITS = 64  # bits, of which each flavour's orbitals have one word
@@ -223,14 +223,18 @@ class DeterminantGenerator:
         frequencies: Array,
         threshold: Threshold,
     ) -> Selection:
-        values = self.values(outward=True)
-        new, pull = reachable(resources, basis, self.excitations, values, least, vectors)
-        gaps = self.diagonal(new) - energy
-        for column, z in zip(pull.T, frequencies, strict=True):
-            column /= np.minimum(abs(gaps - z), abs(gaps)) + threshold.softness
-        importance = threshold.importance(squares(pull), gaps)
+        candidates = Candidates(resources, basis, self.excitations, least)
+        new, pulls = candidates.determinants, candidates.pulls(self.values(outward=True), vectors)
+        gaps, weights, first = self.diagonal(new) - energy, np.zeros(len(new)), None
+        for pull, z in zip(pulls, frequencies, strict=True):
+            amplitudes = -pull / (np.minimum(abs(gaps - z), abs(gaps)) + threshold.softness)
+            weights += abs(amplitudes) ** 2
+            first = amplitudes if first is None else first
+        assert first is not None
+        importance = threshold.importance(weights, gaps)
         joins = importance >= 1
-        found = new.rows[joins], importance[joins], -pull[joins, 0]
+        found = new.rows[joins], importance[joins], first[joins]
+        del candidates, new, pulls
         parts = zip(*resources.communicator_for(len(basis)).gather(found), strict=True)
         rows, importance, amplitudes = map(np.concatenate, parts)
         return Selection(Determinants.listed(rows, basis.group), importance, amplitudes)

@@ -114,6 +114,7 @@ def select(
     energy. A state outside then has the amplitude of a resonance, if that is the larger one.
     """
     resources.deadline.check()
+    resources.make_room(len(determinants))
     weights, first = (
         resources.whole(x, len(determinants)) for x in (squares(vectors), vectors[:, 0].copy())
     )

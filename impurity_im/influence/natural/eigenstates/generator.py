@@ -126,8 +126,10 @@ class EigenGenerator:
 
     def diagonal(self, basis: Determinants) -> Array:
         patterns, (ket, bra) = self.patterns(basis), self._core_energies
-        modes = self._mode_energies(patterns.words)[patterns.of]
-        return modes + ket[patterns.states[KET]] + bra[patterns.states[BRA]]
+        levels = self._mode_energies(patterns.words)[patterns.of]
+        levels += ket[patterns.states[KET]]
+        levels += bra[patterns.states[BRA]]
+        return levels
 
     def excitation_energies(self, basis: Determinants) -> Array:
         """The sum of the sizes of the excited modes' energies."""
@@ -169,6 +171,7 @@ class EigenGenerator:
         pointers = np.searchsorted(found[:, 0], np.arange(len(patterns.keys) + 1))
         graph = pointers, targets.astype(np.int32), np.ascontiguousarray(found[:, 1])
         del targets, found
+        resources.make_room(len(basis))
         if importance is None:
             importance, floor = np.ones(len(basis)), self.least**2
         else:

@@ -13,7 +13,7 @@ import numpy as np
 from ....channels.operators import Operator, c
 from ....core.checks import Array
 from ..determinants.basis import Determinants, balanced_order
-from ..determinants.selection import Generator, Threshold, select
+from ..determinants.selection import Generator, Selection, Threshold, select
 from ..determinants.vectors import NeutralState
 from ..orbitals.frames import Scales
 from ..parameters import GREENS, TargetParameters
@@ -118,27 +118,33 @@ class ChargedSector:
         basis, importance = basis[balanced_order(len(basis))], np.zeros(len(basis))
         importance[basis.places(own.keys)] = inherited
         for _ in range(GREENS.first_selections if earlier is None else 1):
-            trial = self._recurrence(basis, importance, [], dynamics.targets.trial_steps)
-            trial.extend(dynamics.targets.trial_steps)
-            if not trial.steps:
+            if (chosen := self._chosen(basis, importance)) is None:
                 break
-            targets = _targets(trial, dynamics.scales, dynamics.targets)
-            # An error near a low frequency lasts long in G(t), so it counts for more.
-            emphasis = (threshold.unit / targets.imag) ** dynamics.targets.emphasis
-            responses = trial.responses(targets)
-            responses *= targets.imag * emphasis / 2
-            del trial
-            resonances = targets if dynamics.is_in_time else None
-            chosen = select(
-                dynamics.resources, basis, dynamics.generator, responses, 0.0, threshold, resonances
-            )
-            del responses
             basis = chosen.determinants + own
-            order = balanced_order(len(basis))
             importance = np.r_[chosen.importance, np.zeros(len(basis) - len(chosen.determinants))]
+            del chosen
+            order = balanced_order(len(basis))
             basis, importance = basis[order], importance[order]
             importance[basis.places(own.keys)] += inherited
         return basis, importance
+
+    def _chosen(self, basis: Determinants, importance: Array) -> Selection | None:
+        """By the responses of a short recurrence, unless the source vanishes."""
+        dynamics, threshold = self.dynamics, self.dynamics.threshold
+        trial = self._recurrence(basis, importance, [], dynamics.targets.trial_steps)
+        trial.extend(dynamics.targets.trial_steps)
+        if not trial.steps:
+            return None
+        targets = _targets(trial, dynamics.scales, dynamics.targets)
+        # An error near a low frequency lasts long in G(t), so it counts for more.
+        emphasis = (threshold.unit / targets.imag) ** dynamics.targets.emphasis
+        responses = trial.responses(targets)
+        responses *= targets.imag * emphasis / 2
+        del trial
+        resonances = targets if dynamics.is_in_time else None
+        return select(
+            dynamics.resources, basis, dynamics.generator, responses, 0.0, threshold, resonances
+        )
 
     def _recurrence(
         self, basis: Determinants, importance: Array, readers: Sequence[Operator], kept: int
@@ -156,7 +162,10 @@ class ChargedSector:
         if any(x.imag.any() for x in (extra, *starts, rows)):
             matrix.dtype = complex
         action, bands = Action.of(matrix, dynamics.generator, extra), map(matrix.own, starts)
-        return Lanczos(action, list(bands), matrix.own(rows), resources.deadline, kept)
+        recurrence = Lanczos(action, list(bands), matrix.own(rows), resources.deadline, kept)
+        del starts, lefts, rows, damping, extra
+        resources.make_room(len(basis))
+        return recurrence
 
     def _applied(self, adjoint: Operator, basis: Determinants) -> tuple[Array, Array]:
         return self.dynamics.space.applied(self.dynamics.resources, self.neutral, adjoint, basis)

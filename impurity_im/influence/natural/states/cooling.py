@@ -20,6 +20,7 @@ from ....core.checks import Array
 from ....numerics.chebyshev import chebyshev_step
 from ....numerics.krylov import Vector
 from ....runtime import progress
+from ..determinants.basis import Determinants
 from ..determinants.matrix import Matrix
 from ..determinants.operators import stacked
 from ..determinants.selection import Generator, Threshold, select
@@ -108,73 +109,111 @@ class Path:
 
 @attrs.frozen(eq=False)
 class Leg:
-    """The `start` of a leg on the rows that were selected for it, with their `importance`.
+    """This rank's band of the `size` rows that were selected for a leg, and of their `importance`.
 
     `dropped` is the second-order energy of the candidates that were left out.
     """
 
-    start: Wavefunction
+    rows: Array
     importance: Array
+    size: int
     unit: float
     dropped: float
 
 
+@attrs.frozen(eq=False)
+class Cooling:
+    """The `state` at the path's end, and if it was asked for, the one at about half of β."""
+
+    state: Wavefunction
+    halfway: Wavefunction | None
+    first: Wavefunction
+    legs: Sequence[Leg]
+
+
 def cool(
-    resources: Resources, path: Path, space: Space, threshold: Threshold, steps: int
-) -> tuple[Wavefunction, list[Leg]]:
-    """The state at the path's end, and each leg. The second last begins at about half of β."""
+    resources: Resources,
+    path: Path,
+    space: Space,
+    threshold: Threshold,
+    steps: int,
+    keeps_halfway: bool,
+) -> Cooling:
     filled = [path.fields[kind].filled(path.first) for kind in path.kinds]
     least = SELECTION.reference_share * threshold.energy / threshold.unit
-    state, schedule, legs = space.reference_state(filled, least), path.legs(steps), []
+    first = state = space.reference_state(filled, least)
+    schedule, legs, halfway = path.legs(steps), [], None
     for k, betas in enumerate(schedule):
         progress.tick("cooling, step", k, len(schedule))
-        generators, basis = [path.at(space, beta) for beta in betas], state.determinants
-        levels = generators[-1].diagonal(basis)
-        energy = state.energy if k else levels.real.mean()
+        generators = [path.at(space, beta) for beta in betas]
+        energy = state.energy if k else generators[-1].diagonal(state.determinants).real.mean()
         looser = path.loosened(threshold, betas[-1])
-        vector = state.vector / np.sqrt(basis.counts @ abs(state.vector) ** 2)
-        # An amplitude that passes through zero must be able to come back at once, as a neighbour.
-        importance = looser.importance(abs(vector) ** 2, levels - energy)
-        held = importance >= min(importance.max(), 1)
-        band = vector[held, None][resources.band(int(held.sum()))]
-        chosen = select(resources, basis[held], generators[-1], band, energy, looser)
-        resources.require(chosen.determinants, _VECTORS)
-        start = Wavefunction(chosen.determinants, chosen.determinants.taken(basis, vector))
-        legs.append(Leg(start, chosen.importance, looser.unit, chosen.dropped))
-        state = _evolve(resources, space, legs[-1], generators, betas)
-    return state, legs
+        state, leg = _reselected(resources, state, generators[-1], energy, looser)
+        if keeps_halfway and k == len(schedule) - 2:
+            halfway = state
+        state = _evolve(resources, space, state, leg, generators, betas)
+        legs.append(leg)
+    return Cooling(state, halfway, first, legs)
+
+
+def _reselected(
+    resources: Resources,
+    state: Wavefunction,
+    generator: Generator,
+    energy: float,
+    threshold: Threshold,
+) -> tuple[Wavefunction, Leg]:
+    """The state on the rows for the next leg."""
+    basis = state.determinants
+    vector = state.vector / np.sqrt(basis.counts @ abs(state.vector) ** 2)
+    # An amplitude that passes through zero must be able to come back at once, as a neighbour.
+    importance = threshold.importance(abs(vector) ** 2, generator.diagonal(basis) - energy)
+    held = importance >= min(importance.max(), 1)
+    own = vector[held, None][resources.band(int(held.sum()))]
+    chosen = select(resources, basis[held], generator, own, energy, threshold)
+    new, band = chosen.determinants, resources.band(len(chosen.determinants))
+    resources.require(new, _VECTORS)
+    kept = new.rows[band].copy(), chosen.importance[band].copy()
+    leg = Leg(*kept, len(new), threshold.unit, chosen.dropped)
+    return Wavefunction(new, new.taken(basis, vector)), leg
 
 
 def retraced(
-    resources: Resources, path: Path, space: Space, legs: Sequence[Leg], steps: int
+    resources: Resources, path: Path, space: Space, cooling: Cooling, steps: int
 ) -> Wavefunction:
-    """The end of a cooling on the very rows of these `legs`, with other `steps`."""
-    state = legs[0].start
-    for leg, betas in zip(legs, path.legs(steps), strict=True):
-        basis, generators = leg.start.determinants, [path.at(space, beta) for beta in betas]
-        start = Wavefunction(basis, basis.taken(state.determinants, state.vector))
-        state = _evolve(resources, space, attrs.evolve(leg, start=start), generators, betas)
+    """The end of a cooling on the very rows of this one, with other `steps`."""
+    state = cooling.first
+    for leg, betas in zip(cooling.legs, path.legs(steps), strict=True):
+        basis = Determinants.listed(resources.whole(leg.rows, leg.size), space.group)
+        state = Wavefunction(basis, basis.taken(state.determinants, state.vector))
+        state = _evolve(resources, space, state, leg, [path.at(space, x) for x in betas], betas)
     return state
 
 
-def _share_of_shifts(matrix: Matrix, leg: Leg) -> float:
+def _share_of_shifts(matrix: Matrix, start: Wavefunction, dropped: float) -> float:
     """Each row's shift ignores that the paths to a missing row may cancel.
 
-    So together they are held to a multiple of the energy that the selection has really dropped,
+    So together they are held to a multiple of the energy that the selection has really `dropped`,
     and vanish with it. See docs/theory/selected-ci.md, Eq. (11).
     """
-    total = -float(np.sum(abs(leg.start.vector) ** 2 * matrix.shifts))
-    return min(SELECTION.dropped_share * leg.dropped / total, 1) if total > 0 else 0.0
+    total = -float(np.sum(abs(start.vector) ** 2 * matrix.shifts))
+    return min(SELECTION.dropped_share * dropped / total, 1) if total > 0 else 0.0
 
 
 def _evolve(
-    resources: Resources, core: Space, leg: Leg, generators: Sequence[Generator], betas: Array
+    resources: Resources,
+    core: Space,
+    start: Wavefunction,
+    leg: Leg,
+    generators: Sequence[Generator],
+    betas: Array,
 ) -> Wavefunction:
-    determinants = leg.start.determinants
-    matrix = core.covering(generators).matrix(resources, determinants, leg.importance, leg.unit)
-    space, vector = matrix.space, matrix.own(leg.start.vector)
-
-    share = _share_of_shifts(matrix, leg)
+    determinants = start.determinants
+    matrix = core.covering(generators).matrix(
+        resources, determinants, resources.whole(leg.importance, leg.size), leg.unit
+    )
+    space, vector = matrix.space, matrix.own(start.vector)
+    share = _share_of_shifts(matrix, start, leg.dropped)
 
     def parts(generator: Generator) -> tuple[Array, Vector, float]:
         levels = generator.diagonal(determinants).real + share * matrix.shifts

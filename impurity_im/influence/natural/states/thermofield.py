@@ -24,7 +24,7 @@ from ..model import Guess, Model
 from ..orbitals.frames import Frames, Thermofield
 from ..parameters import COOLING, GREENS, MEMORY, SELECTION
 from ..resources import Resources
-from .cooling import START_ERROR, Leg, Path, cool, retraced
+from .cooling import START_ERROR, Cooling, Path, cool, retraced
 from .multiplets import Multiplets, multiplet_memory
 from .protocol import Greens, Unfinished
 from .selected import SelectedState
@@ -41,7 +41,7 @@ class ThermofieldState(SelectedState):
         self, resources: Resources, model: Model, guess: Guess, beta: float, decays: bool = True
     ) -> None:
         super().__init__(resources, model, guess, beta, decays)
-        self._legs: list[Leg] = []  # of the first cooling, until its steps are checked
+        self._unchecked: Cooling | None = None  # the first, until its steps are checked
         self._steps = 1
         self._step_factor: float | None = None
 
@@ -79,17 +79,18 @@ class ThermofieldState(SelectedState):
         """The error of the steps in β goes as 1/steps², with a factor that one cooling measures."""
         model = self.model
         threshold = model.threshold(SELECTION.gibbs_share * cut, self.scales)
-        if self._step_factor is None and self.last:
-            finer = retraced(self.resources, self._path, self.space, self._legs, 2 * self._steps)
-            self._step_factor = _RICHARDSON * self._steps**2 * self.distance(finer, self.last)
+        if first := self._unchecked:
+            finer = retraced(self.resources, self._path, self.space, first, 2 * self._steps)
+            self._step_factor = _RICHARDSON * self._steps**2 * self.distance(finer, first.state)
         needed = math.ceil(math.sqrt((self._step_factor or 0) / (COOLING.step_share * model.tol)))
         self._steps = max(self._path.steps_at(cut), min(needed, COOLING.most_steps))
-        state, legs = cool(self.resources, self._path, self.space, threshold, self._steps)
-        self._legs = legs if self._step_factor is None else []
-        if self.beta < model.beta:
-            memory = multiplet_memory(state, model.flavours, self._multiplets)
-            self.unfinished = Unfinished(self.distance(state, legs[-2].start), memory)
-        return state
+        is_unfinished = self.beta < model.beta
+        found = cool(self.resources, self._path, self.space, threshold, self._steps, is_unfinished)
+        self._unchecked = found if self._step_factor is None else None
+        if found.halfway:
+            memory = multiplet_memory(found.state, model.flavours, self._multiplets)
+            self.unfinished = Unfinished(self.distance(found.state, found.halfway), memory)
+        return found.state
 
     @functools.cached_property
     def _undamped(self) -> tuple[list[Array], list[Array]]:
