@@ -91,6 +91,9 @@ class ConductanceRun(Measurement[Conductance]):
         if isinstance(linear_map, LinearMap):
             gain, linear_map = _magnification(linear_map), copy.copy(linear_map)
             linear_map.accuracy /= gain * self.sharpness
+        elif linear_map.is_ground_state:  # the T² term is Σ's curvature, which G(t) hardly feels
+            linear_map = copy.copy(linear_map)
+            linear_map.accuracy /= _magnification(linear_map)
         if self.is_proportional:
             reading = self._greens.run(linear_map)
             state, evidence = reading.result.steady_state, reading.evidence

@@ -32,7 +32,7 @@ def test_cold_conductance_has_the_inelastic_scattering_that_the_ground_state_lac
     found = dot(200, 0, tol=3e-3).conductance()
     weight = dot(np.inf, 0, tol=3e-3).greens_function().quasiparticle_weight[0]
     assert found.builder == "natural"
-    assert_allclose(2 - found.value, 2 * (np.pi / 200 / weight) ** 2, rtol=0.15)
+    assert_allclose(2 - found.value, 2 * (np.pi / 200 / weight) ** 2, rtol=0.1)
 
 
 @pytest.mark.long
