@@ -12,9 +12,16 @@ from impurity_im.influence.natural.model import Guess
 
 @contextlib.contextmanager
 def in_eigenstates():
-    """Any warm model has its core in the eigenbasis, and is extrapolated."""
+    """Any warm model has its core in the eigenbasis, and Σ from its memory function."""
+    with as_hunds_metal(lambda self, model, beta: beta < np.inf):
+        yield
+
+
+@contextlib.contextmanager
+def as_hunds_metal(suits_eigenstates=lambda self, model, beta: False):
+    """Among determinants, any model is extrapolated in the cut."""
     with (
-        mock.patch.object(Guess, "suits_eigenstates", lambda self, model, beta: beta < np.inf),
+        mock.patch.object(Guess, "suits_eigenstates", suits_eigenstates),
         mock.patch.object(Guess, "is_hunds_metal", lambda self, model: not model.is_discrete),
     ):
         yield

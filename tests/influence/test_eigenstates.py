@@ -1,4 +1,7 @@
-"""The core in its eigenbasis, the extrapolation in the cut, and the modes of a symmetry."""
+"""The core in its eigenbasis, the corrections of a Hund's metal, and the modes of a symmetry."""
+
+import functools
+from unittest import mock
 
 import attrs
 import exact
@@ -13,6 +16,7 @@ from impurity_im.channels.adapted import adapted
 from impurity_im.channels.operators import charges_of, terms_of
 from impurity_im.channels.rotation import quadratic
 from impurity_im.influence.natural import diagonalisation
+from impurity_im.influence.natural.greens.anchoring import anchored, matsubara_points
 from impurity_im.influence.natural.greens.extrapolation import extrapolated, richardson_factor
 from impurity_im.influence.natural.greens.fit import SelfEnergy
 from impurity_im.influence.natural.orbitals.frames import Scales
@@ -41,14 +45,42 @@ def test_core_in_its_eigenbasis_meets_diagonalisation(hamiltonian, beta, monkeyp
     assert_allclose(greens.retarded_time(times), truth.retarded_time(times), atol=1.5e-2)
 
 
-def test_extrapolated_result_meets_the_balanced_builder_within_its_errors():
-    with hunds.in_eigenstates():
-        ours = im.Solver(*hunds.ring(0.7), builder="natural", tol=5e-3, axis="imaginary")
+@functools.cache
+def balanced_ring(flux):
+    return im.Solver(*hunds.ring(flux), builder="balanced", tol=1e-3).greens_function()
+
+
+@pytest.mark.parametrize(
+    ("route", "flux"),
+    [
+        (hunds.in_eigenstates, 0.7),
+        pytest.param(hunds.in_eigenstates, 0.0, marks=pytest.mark.long),
+        (hunds.as_hunds_metal, 0.7),
+    ],
+    ids=["complex memory function", "real memory function", "extrapolated"],
+)
+def test_corrected_result_meets_the_balanced_builder_within_its_errors(route, flux):
+    with route():
+        ours = im.Solver(*hunds.ring(flux), builder="natural", tol=5e-3, axis="imaginary")
         ours = ours.greens_function()
-    theirs = im.Solver(*hunds.ring(0.7), builder="balanced", tol=1e-3).greens_function()
+    theirs = balanced_ring(flux)
     G, times = theirs.matsubara(20), np.linspace(0, 15, 31)
     assert abs(ours.matsubara(20) - G).max() / abs(G).max() <= ours.matsubara_error <= 5e-3
     assert abs(ours.retarded_time(times) - theirs.retarded_time(times)).max() <= ours.error
+
+
+def test_anchoring_mends_a_wrong_width_at_the_matsubara_points_and_nears_it_on_the_real_axis():
+    def sigma(width):
+        poles, residues = np.array([-2 - 0.5j, 0.1 - 1j * width]), np.array([1.0, 0.3])
+        return SelfEnergy(np.array([[0.2 + 0j]]), poles, residues[:, None, None] + 0j)
+
+    bath = Poles(np.array([-1j]), np.array([[0.5]]), np.array([[0.5]]))
+    true, wrong, z = sigma(0.5), sigma(0.6), matsubara_points(Scales(0.1, 1.0, 8.0, 0.05, False))
+    memory = mock.Mock(side_effect=true, static=true.static, greens=lambda z: true.greens(z, bath))
+    found, every = anchored(wrong, memory, z, 1e-4), 0.05j * np.pi * np.arange(1, 200, 2)
+    assert_allclose(found.greens(every, bath), true.greens(every, bath), atol=3e-4)
+    axis = np.linspace(-3, 3, 61) + 0j
+    assert abs(found(axis) - true(axis)).max() < 0.2 * abs(wrong(axis) - true(axis)).max()
 
 
 def test_extrapolation_removes_an_error_that_follows_its_power():

@@ -190,6 +190,26 @@ def test_fit_makes_no_spike_of_noise_and_keeps_a_true_one(width, noise):
         assert_allclose(1 / (axis[:, None] - poles) @ residues[:, 0, 0], sigma(axis), atol=0.3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_mott_poles_of_mixed_orbitals_leave_no_line_of_g_in_the_gap(seed):
+    """Each orbital has one pole of Σ in the gap, in a basis that is turned, and with noise."""
+    rng, omega = np.random.default_rng(seed), 0.3 * np.sinh(np.linspace(-4, 4, 241))
+    turn, z = np.linalg.qr(rng.normal(size=(2, 2)))[0], omega + 1j * (0.01 + 0.03 * abs(omega))
+
+    def sigma(z):
+        own = 4 / (z[:, None] - [0.1, 0.4]) + 0.5 / (z[:, None] - [2.5, -2] + 0.05j)
+        return turn @ (own[:, :, None] * np.eye(2)) @ turn.T
+
+    def greens(z, sigma):
+        return np.linalg.inv(z[:, None, None] * np.eye(2) - sigma)
+
+    values = sigma(z) + 2e-3 * rng.normal(size=(len(z), 2, 2, 2)) @ [1, 1j]
+    samples = fit.SampledFunction(z, values, np.full(len(z), 0.1), False, 0.4)
+    found = fit.SelfEnergy(np.zeros((2, 2)), *samples.fit(1e-3)[1:])
+    gap = np.linspace(0, 0.5, 5001) + 1e-6j
+    assert_allclose(greens(gap, found(gap)), greens(gap, sigma(gap)), atol=1e-4)
+
+
 def test_cold_flavours_that_mix_have_the_g_of_the_balanced_builder_and_a_true_error():
     hop = 0.3 * (c_dag(0) * c(1) + c_dag(1) * c(0))
     channel = im.HamiltonianChannel(1.5 * n(0) * n(1) - 0.6 * n(0) - 0.4 * n(1) + hop)

@@ -460,6 +460,8 @@ class FitParameters:
     taming_cost: float = tuned(5.0)
     # A line is kept if its effect is this multiple of the tolerance.
     strong_line: int = tuned(30)
+    # A direction of a line's residue may be noise if it has less than this share of the largest.
+    weak_direction: float = margin(0.01)
     # A line's residue has at least this ratio of its real to its imaginary part.
     real_residue: int = tuned(3)
     # A pole with this share of Σ's weight is kept as a Mott pole.

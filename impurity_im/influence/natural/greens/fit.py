@@ -56,10 +56,36 @@ class SampledFunction:
         radius = (FIT.smooth_clearance if self.is_fermi_liquid else FIT.clearance) * self._lowest
         poles = found[1]
         is_near = self.is_fermi_liquid & (abs(poles) < radius)
-        if not (is_near | (-poles.imag < FIT.sharp_pole * self._height(poles))).any():
+        if not (is_near | self._are_sharp(poles)).any():
             return found
         smooth = self._search(tolerance, radius, FIT.sharp_pole)
-        return smooth if smooth[0] <= max(tolerance, FIT.smooth_cost * found[0]) else found
+        best = smooth if smooth[0] <= max(tolerance, FIT.smooth_cost * found[0]) else found
+        return self._of_least_rank(best, tolerance)
+
+    def _are_sharp(self, poles: Array) -> Array:
+        return np.asarray(-poles.imag < FIT.sharp_pole * self._height(poles))
+
+    def _of_least_rank(
+        self, found: tuple[float, Array, Array], tolerance: float
+    ) -> tuple[float, Array, Array]:
+        """The residue of a sharp line keeps only its strong directions.
+
+        A Mott pole acts on one orbital. Noise in the others would give G a sharp line there.
+        """
+        misfit, poles, residues = found
+        is_sharp = self._are_sharp(poles)
+        if residues.shape[1] == 1 or not is_sharp.any() or is_sharp.all():
+            return found
+        lines, (left, sizes, right) = poles[is_sharp], np.linalg.svd(residues[is_sharp])
+        effect = np.interp(lines.real, self.z.real, self.weight) / self._height(lines)
+        is_noise = sizes * effect[:, None] < FIT.strong_line * max(tolerance, misfit)
+        is_noise &= sizes < FIT.weak_direction * sizes[:, :1]
+        strong = left @ (np.where(is_noise, 0, sizes)[..., None] * right)
+        rest = self.values - np.tensordot(1 / (self.z[:, None] - lines), strong, 1)
+        new, others, parts = attrs.evolve(self, values=rest)._with_poles(poles[~is_sharp])
+        if new > FIT.taming_cost * max(tolerance, misfit):
+            return found
+        return new, np.r_[lines, others], np.concatenate([strong, parts])
 
     @property
     def _lowest(self) -> float:
