@@ -68,6 +68,7 @@ for _name in ("conj", "copy", "ravel", "reshape", "view"):
 
 zeros = _lift(np.zeros)
 zeros_like = _lift(np.zeros_like)
+sqrt = _lift(np.sqrt)
 vdot = _lift(np.vdot)
 
 
@@ -83,8 +84,8 @@ def stack(arrays):
     return DeviceArray(np.stack([_inner(array) for array in arrays]))
 
 
-def concatenate(arrays):
-    return DeviceArray(np.concatenate(_inner(tuple(arrays))))
+def concatenate(arrays, axis=0):
+    return DeviceArray(np.concatenate(_inner(tuple(arrays)), axis))
 
 
 _PRELUDE = """

@@ -342,6 +342,8 @@ class GreensParameters:
     first_height: float = tuned(1.5)
     # The most steps of a recurrence.
     most_lanczos: int = tuned(6000)
+    # A recurrence is lengthened by 1 / `extended_part` of its steps.
+    extended_part: int = tuned(4)
     # The fewest steps that are added at once.
     least_extension: int = tuned(32)
     # Resolving η at the edge of a spectrum of width W takes this many times √(W / η) steps.
@@ -476,7 +478,7 @@ class FitParameters:
 
 @attrs.frozen
 class ExtrapolationParameters:
-    """From two cuts to a vanishing one, for a Hund's metal."""
+    """From two cuts to a vanishing one, for a Hund's metal among determinants."""
 
     # The error is taken to fall as this power of the cut.
     power: float = tuned(0.5)

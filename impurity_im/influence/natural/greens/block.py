@@ -85,9 +85,7 @@ class GreensBlock:
         unfinished = [x for x in chosen if not x.is_complete and x.steps < GREENS.most_lanczos]
         progress.tick("resolving the spectrum, step", max((x.steps for x in chosen), default=0) + 1)
         rows = max((x.rows for x in unfinished), default=0)
-        self.resources.each(
-            lambda x: x.extend(max(x.steps // 4, GREENS.least_extension)), unfinished, rows
-        )
+        self.resources.each(Lanczos.lengthen, unfinished, rows)
         return bool(unfinished)
 
 

@@ -156,6 +156,10 @@ class Lanczos:
                 _subtract(new, self._diagonal[-1], now)
             self._old, self._next = vectors, self._norm()
 
+    def lengthen(self) -> None:
+        """By a share of the steps so far."""
+        self.extend(max(self.steps // GREENS.extended_part, GREENS.least_extension))
+
     def fraction(self, steps: int | None = None) -> ContinuedFraction:
         readings = np.array(self._readings).reshape(self.steps, len(self._readers))[:steps]
         scale = self._off_diagonal[0] if self._off_diagonal else 0

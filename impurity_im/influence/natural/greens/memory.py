@@ -12,7 +12,6 @@ It is taken in the state's own real modes. There L is Hermitian, so nothing grow
 lost to a change of modes. See docs/theory/selected-ci.md, Eq. (13).
 """
 
-import functools
 from collections.abc import Sequence
 
 import attrs
@@ -108,9 +107,7 @@ class MemoryFunction:
         while True:
             steps = max(x.steps for x in self.recurrences)
             progress.tick("resolving the self-energy, step", steps + 1)
-            more = max(steps // 4, GREENS.least_extension)
-            extend = functools.partial(Lanczos.extend, steps=more)
-            self.resources.each(extend, self.recurrences, self.recurrences[0].rows)
+            self.resources.each(Lanczos.lengthen, self.recurrences, self.recurrences[0].rows)
             whole = self.greens(z)
             change = float(abs(whole - self.greens(z, True)).max())
             is_resolved = all(

@@ -296,8 +296,8 @@ class SelectedState(abc.ABC):
             lines = self.each_block(cut, lambda x: by_lines(x, scales, horizon, accuracy))
             parts = [(family, x) for family, (x, _) in zip(model.families, lines, strict=True)]
             return Greens(model.assembled(parts), max(error for _, error in lines))
-        sigmas, error, imaginary = self._fitted(cut, cut, accuracy)
-        greens, coarser = Greens(self._by_dyson(sigmas), error, imaginary), self._coarser(cut)
+        sigmas, error, imaginary = self.self_energies(cut, cut, accuracy)
+        greens, coarser = Greens(self.by_dyson(sigmas), error, imaginary), self._coarser(cut)
         if self._records:
             self._records[-1].self_energies = sigmas
         if coarser is None:
@@ -309,9 +309,9 @@ class SelectedState(abc.ABC):
                 sigmas, coarser.self_energies, model.families, strict=True
             )
         ]
-        return attrs.evolve(greens, functions=self._by_dyson(better), plain=greens.functions)
+        return attrs.evolve(greens, functions=self.by_dyson(better), plain=greens.functions)
 
-    def _fitted(
+    def self_energies(
         self, cut: float, looser: float, accuracy: float
     ) -> tuple[list[SelfEnergy], float, float]:
         """Each family's Σ, and the errors of their making in G(t) and in G(iω_n)."""
@@ -326,7 +326,8 @@ class SelectedState(abc.ABC):
         sigmas, in_time, imaginary = zip(*self.each_block(cut, fit, looser), strict=True)
         return list(sigmas), max(in_time), max(imaginary)
 
-    def _by_dyson(self, sigmas: list[SelfEnergy]) -> ExponentialSum:
+    def by_dyson(self, sigmas: list[SelfEnergy]) -> ExponentialSum:
+        """G and G (h + Σ) of all flavours, from each family's Σ."""
         model = self.model
         return model.assembled(
             [

@@ -105,7 +105,7 @@ class ThermofieldState(SelectedState):
             return super().greens(cut, horizon, accuracy)
         looser = cut if model.is_in_time else MEMORY.real_axis_cut * cut
         rougher = accuracy if model.is_in_time else MEMORY.real_axis_accuracy * accuracy
-        sigmas, error, _ = self._fitted(cut, looser, rougher)
+        sigmas, error, _ = self.self_energies(cut, looser, rougher)
         state, hops, z = self.wavefunction(cut), self._undamped[0], matsubara_points(self.scales)
         generator = self.generator(*self._undamped, -1)
         # The exchange of ket and bra reverses L. So the state, which it keeps, has the same energy
@@ -127,4 +127,4 @@ class ThermofieldState(SelectedState):
             return sigma, steps + float(misfit) + modes
 
         better, errors = zip(*self.each_family(corrected, len(state.determinants)), strict=True)
-        return Greens(self._by_dyson(list(better)), error, max(errors))
+        return Greens(self.by_dyson(list(better)), error, max(errors))
