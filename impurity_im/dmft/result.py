@@ -197,9 +197,7 @@ class Loop(Result):
     def hybridization_lesser(self, omega: ArrayLike) -> Array:
         """The Δ^<(ω) = 2πi J f that was solved. Like `hybridization`, it has no reservoirs."""
         omega = checks.real_vector(omega, "omega")
-        mesh, density = self.solved or (self.omega, self.spectral_density)
-        density = interpolated(omega, mesh, density)
-        density = density if density.ndim > 2 else density[:, None] * np.eye(density.shape[1])
+        density = solved_matrices(self, omega)
         return 2j * np.pi * fermi(omega, self.greens_function.beta, 0.0)[:, None, None] * density
 
     @property
@@ -338,6 +336,13 @@ def spin_up(orbitals: ArrayLike | None, flavours: int) -> Array:
 def solved_densities(loop: Loop) -> tuple[Array, list[Array]]:
     """The loop's own mesh, and each shell's J on it."""
     return loop.solved[0] if loop.solved else loop.omega, [x.spectral_density for x in loop.shells]
+
+
+def solved_matrices(loop: Loop, omega: Array) -> Array:
+    """The first shell's J at these frequencies, as matrices."""
+    mesh, (density, *_) = solved_densities(loop)
+    density = interpolated(omega, mesh, density)
+    return density if density.ndim > 2 else density[:, None] * np.eye(density.shape[1])
 
 
 def atomic_mu(loop: Loop) -> float | None:

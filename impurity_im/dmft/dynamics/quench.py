@@ -20,7 +20,7 @@ from ...measure.results import physical
 from ...propagators.base import NumpyPropagator
 from ...runtime.checkpoint import Checkpoint
 from ...runtime.clock import Deadline
-from ...runtime.parallel import communicator_of
+from ...runtime.parallel import Communicator, communicator_of
 from ...runtime.progress import heading, shown
 from ...solver.choice import lattice_method, require_room
 from ...solver.options import Options
@@ -90,7 +90,7 @@ def quench(
         warnings.warn("start is a loop that has not converged.", AccuracyWarning, stacklevel=2)
     with ranks.guard(), shown(shared.progress if ranks.rank == 0 else False):
         setting = ranks.together(lambda: Setting.of(start, channel, hopping, times))
-        problem = _problem(setting, leads, times, tol, shared, path, model)
+        problem = _problem(setting, leads, times, tol, shared, ranks, path, model)
         heading(f"Lattice quench, tol {tol:g}")
         refinement = Refinement(problem, start.error or 0.0)
         with problem.checkpoint.saved_on_termination():
@@ -110,10 +110,10 @@ def _problem(
     times: Array,
     tol: float,
     options: Options,
+    ranks: Communicator,
     path: PathLike | None,
     model: dict[str, Any],
 ) -> BetheQuench:
-    ranks = communicator_of(options.comm)
     propagator = component("propagator", options.propagator or NumpyPropagator())
     limit = options.max_memory or propagator.make_kernels(ranks).memory_limit()
     require_room(setting.flavours, limit)

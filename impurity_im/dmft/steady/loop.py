@@ -29,7 +29,7 @@ from ..mixing import History
 from ..observables.energies import interaction_energy
 from ..parameters import MIXING
 from ..precision import NextSolve
-from ..result import Loop, SolvedShell, solved_densities, storable, stored_channel
+from ..result import Loop, SolvedShell, solved_densities, solved_matrices, storable, stored_channel
 from .parameters import STEADY
 from .result import SteadyLoop
 from .site import OpenPoint, OpenSite, scattering_of
@@ -144,10 +144,8 @@ def _first(
 
 
 def _from_loop(site: OpenSite, start: Loop, mu: float) -> OpenPoint:
-    omega, density = solved_densities(start)[0], start.shells[0].spectral_density
-    density = density if density.ndim > 2 else density[:, None] * np.eye(density.shape[1])
-    mesh = np.union1d(omega, site.first_mesh(mu))
-    density = interpolated(mesh, omega, density + 0j)
+    mesh = np.union1d(solved_densities(start)[0], site.first_mesh(mu))
+    density = solved_matrices(start, mesh) + 0j
     filled = start.hybridization_lesser(mesh) / (2j * np.pi)
     return OpenPoint(mesh, np.stack([density - filled, filled], axis=1), mu)
 
