@@ -20,6 +20,7 @@ from ...core.errors import ConvergenceError, MemoryLimitError, OutOfTime
 from ...influence.bethe import BetheQuench, Trajectories, Trajectory
 from ...measure.results import physical
 from ...runtime import progress
+from ...solver.estimate import widened
 from .parameters import QUENCH
 from .probe import greens_distance
 
@@ -39,8 +40,7 @@ class Refinement:
 
     @property
     def stated_error(self) -> float:
-        """The true error scatters about its estimate, so a higher one is given, up to `tol`."""
-        return min(max(self.error, min(QUENCH.scatter * self.error, self.problem.tol)), 1.0)
+        return min(widened(self.error, self.problem.tol, QUENCH.scatter), 1.0)
 
     @property
     def _energy_unit(self) -> float:

@@ -356,9 +356,15 @@ class GreensParameters:
     empty_source: float = rounding(1e-12)
     # The error of the steps is what the last 1 / `compared_part` of them have changed.
     compared_part: int = margin(3)
+    # At T > 0 each of the two lengths that are compared may be cut back to this share of itself.
+    earliest_end: float = margin(0.9)
+    # The lengths that are tried in that range.
+    tried_ends: int = tuned(8)
     # The share of the accuracy that this error may take.
     steps_share: float = tuned(0.08)
-    # The same for a correlator, and for the lines of a discrete bath.
+    # At T > 0 that share grows with the steps, by this factor at most.
+    most_easing: float = tuned(2.0)
+    # The same share for a correlator, and for the lines of a discrete bath.
     response_steps_share: float = tuned(0.1)
     # Extensions over which the change must fall, or else the recurrence is left as it is.
     patience: int = tuned(5)

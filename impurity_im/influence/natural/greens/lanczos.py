@@ -90,7 +90,8 @@ class Action:
 class Lanczos:
     """From this rank's bands of a right and a left vector, the `starts`, and of the `readers`.
 
-    The first `kept` vectors serve for `responses`.
+    The first `kept` vectors serve for `responses`. The fraction ends after `ends[0]` steps, and its
+    error is its distance from the one that ends after `ends[1]`.
     """
 
     def __init__(
@@ -109,7 +110,7 @@ class Lanczos:
         self._off_diagonal: list[complex] = []
         self._readings: list[Array] = []
         self._basis = action.space.xp.empty((kept, len(starts[0])), starts[0].dtype)
-        self._next = self._norm()
+        self._next, self.ends = self._norm(), (0, 0)
 
     @property
     def steps(self) -> int:
@@ -155,6 +156,7 @@ class Lanczos:
                 _subtract(new, norm, old)
                 _subtract(new, self._diagonal[-1], now)
             self._old, self._next = vectors, self._norm()
+            self.ends = self.steps, self.steps - self.steps // GREENS.compared_part
 
     def lengthen(self) -> None:
         """By a share of the steps so far."""

@@ -85,11 +85,8 @@ class MemoryFunction:
 
     def __call__(self, z: Array, is_shortened: bool = False) -> Array:
         """If it `is_shortened`, without the last steps."""
-        columns = []
-        for x in self.recurrences:
-            last = x.steps // GREENS.compared_part if is_shortened and not x.is_complete else 0
-            columns.append(x.fraction(x.steps - last)(z))
-        return np.asarray(self.static + np.stack(columns, axis=-1))
+        parts = (x.fraction(x.ends[is_shortened and not x.is_complete]) for x in self.recurrences)
+        return np.asarray(self.static + np.stack([x(z) for x in parts], axis=-1))
 
     def greens(self, z: Array, is_shortened: bool = False) -> Array:
         one = np.eye(len(self.static))
