@@ -99,7 +99,8 @@ def _settle(
             if scales.temperature and excess >= 1 and changes[x] > goal:
                 changes[x] = _choose_ends(block, x, z, weight)
             eased = min(max(excess, 1), GREENS.most_easing) if scales.temperature else 1
-            unsettled += [x] * (excess < 1 or changes[x] > eased * goal)
+            if excess < 1 or changes[x] > eased * goal:
+                unsettled.append(x)
         history.append(max(changes.values(), default=0.0))
         early, late = history[-2 * GREENS.patience : -GREENS.patience], history[-GREENS.patience :]
         is_stuck = len(history) > tries and min(late) > GREENS.progress * min(early)
