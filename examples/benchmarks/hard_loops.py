@@ -1,4 +1,4 @@
-"""The CPU time of the DMFT loops that are hardest for the solver, on one core.
+"""The CPU time of the DMFT loops, and of one solve, that are hardest for the solver, on one core.
 
 Name some of `PARTS` to run only those.
 """
@@ -27,9 +27,6 @@ def cpu(lattice, channel, **options):
 
 def neighbours():
     """How evenly like loops cost: SrVO3 with density terms, at tol = 1e-2."""
-    if not SRVO3.exists():
-        print("Skipped: the reference data files are not beside this checkout.")
-        return
     lattice, times = im.dmft.read_wannier90(SRVO3), []
     row("U", "β", "Iterations", "Seconds")
     for U, beta in NEIGHBOURS:
@@ -44,7 +41,7 @@ def hund():
     """The Bethe lattice's Hund's metal, on the imaginary axis."""
     row("`tol`", "Iterations", "Im Σ at ω₀", "At ω₁", "At ω₂", "Seconds")
     lattice, channel = im.dmft.BetheLattice(2.0), im.kanamori(3, 8, 4 / 3, 0)
-    for tol in (3e-2, 1e-2):
+    for tol in (2e-2, 1e-2, 4e-3):
         loop, seconds = cpu(lattice, channel, beta=50, filling=1.6, tol=tol, axis="imaginary")
         sigma = loop.greens_function.self_energy(1j * np.pi / 50 * np.array([1, 3, 5]))
         row(tol, loop.iterations, *sigma[:, 0, 0].imag, seconds)
@@ -61,6 +58,21 @@ def mott():
         row(name, loop.iterations, seconds)
 
 
-PARTS = {x.__name__: x for x in (neighbours, hund, mott)}
+def spin_orbit():
+    """A t2g metal at T = 0 and tol = 5e-3, without the coupling and with it."""
+    row("λ", "`error`", "Seconds")
+    omega, density = np.loadtxt(SRVO3.with_name("t2g_bath.dat")).T[:2]
+    bath, atom = im.TabulatedBath(omega, density, beta=np.inf), im.kanamori(3, 3.2, 0.5, -0.75)
+    im.Solver(atom, bath, tol=5e-2).greens_function()  # which loads the compiled loops
+    for strength in (0.0, 0.3):
+        coupling, start = im.spin_orbit(["yz", "xz", "xy"], strength), time.process_time()
+        channel = im.HamiltonianChannel(atom.hamiltonian + coupling)
+        greens = im.Solver(channel, bath, tol=5e-3).greens_function()
+        row(strength, greens.error, time.process_time() - start)
+
+
+PARTS = {x.__name__: x for x in (neighbours, hund, mott, spin_orbit)}
+if not SRVO3.exists():
+    sys.exit("Skipped: the reference data files are not beside this checkout.")
 for name in sys.argv[1:] or PARTS:
     PARTS[name]()

@@ -45,8 +45,9 @@ def fano():
 
 def floquet():
     """The quench runs for as many periods as it needs to come within tol of the state."""
-    row("Γ", "Period", "Periods to settle", "Floquet seconds", "Quench seconds")
-    for gamma, period, tol in [(0.1, 2.0, 2e-3), (0.3, 2.0, 2e-3), (0.3, 10.0, 1e-2)]:
+    row("Γ", "Period", "`tol`", "Periods to settle", "Floquet seconds", "Quench seconds")
+    drives = [(0.05, 2.0, 2e-3), (0.1, 2.0, 2e-3), (0.1, 2.0, 2e-4), (0.3, 0.5, 2e-3)]
+    for gamma, period, tol in [*drives, (0.3, 2.0, 2e-3), (0.3, 10.0, 1e-2)]:
         lead = im.LorentzianBath(gamma / 2, 3.0, beta=3.0)
         drive = lead.driven(lambda t, period=period: np.sin(2 * np.pi * t / period))
         solver = im.Solver(im.anderson(2.0, -0.7), drive + lead, tol=tol)
@@ -56,9 +57,8 @@ def floquet():
         spin = rough.quench((1, 0), times).expect(n(0))
         count = np.flatnonzero(abs(spin - spin[-1]) > tol).max() + 1
         last = period * count + state.times
-        row(
-            gamma, period, int(count), seconds, cpu(lambda x=solver, t=last: x.quench((1, 0), t))[1]
-        )
+        longer = cpu(lambda x=solver, t=last: x.quench((1, 0), t))[1]
+        row(gamma, period, tol, int(count), seconds, longer)
 
 
 def two_time():

@@ -210,6 +210,14 @@ def test_mott_poles_of_mixed_orbitals_leave_no_line_of_g_in_the_gap(seed):
     assert_allclose(greens(gap, found(gap)), greens(gap, sigma(gap)), atol=1e-4)
 
 
+def test_fine_cut_does_not_follow_the_modes_that_are_mere_rounding():
+    """The last three of this bath grow, and would move the lower Hubbard band's peak."""
+    model, times = (im.anderson(3, -0.7), im.FlatBath(0.2, 1.5, 0.1, beta=30)), np.arange(30.0)
+    truth = im.Solver(*model, builder="balanced", tol=5e-3).greens_function()
+    found = im.Solver(*model, builder=im.NaturalBuilder(3e-7)).greens_function()
+    assert_allclose(found.retarded_time(times), truth.retarded_time(times), atol=5e-3)
+
+
 def test_cold_flavours_that_mix_have_the_g_of_the_balanced_builder_and_a_true_error():
     hop = 0.3 * (c_dag(0) * c(1) + c_dag(1) * c(0))
     channel = im.HamiltonianChannel(1.5 * n(0) * n(1) - 0.6 * n(0) - 0.4 * n(1) + hop)

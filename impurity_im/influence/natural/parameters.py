@@ -97,6 +97,10 @@ class ModeParameters:
     least_mode: float = rounding(1e-7)
     # The factor on that for complex modes, whose weights are squares.
     least_complex_mode: float = rounding(1e-2)
+    # Complex modes end where a state grows at this many typical energies. Sound ones reach 0.35.
+    most_growth: float = tuned(2.0)
+    # So many are kept in any case.
+    sure_modes: int = margin(12)
     # A column with less than this outside the earlier ones adds no mode.
     dependent_column: float = rounding(1e-9)
     # At T = 0, the Gramian discounts a level at this share of its energy.
@@ -440,6 +444,8 @@ class FitParameters:
     fit_share: float = tuned(0.02)
     # The same for a correlator.
     response_fit_share: float = tuned(0.05)
+    # At T > 0 the misfit may be this share of the error of the steps.
+    noise_share: float = tuned(0.5)
     # The fit is made as for this accuracy at most.
     loosest_fit: float = tuned(3e-3)
     # The most poles.

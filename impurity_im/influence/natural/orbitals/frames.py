@@ -118,7 +118,20 @@ def _decaying(energies: Array, core: Array, pulls: Array, scales: Scales) -> Arr
     if len(levels) <= MODES.most_modes and scales.is_discrete:
         return rest @ np.linalg.eigh(gramian.real)[1][:, ::-1]
     factor, order, rank, _ = la.lapack.zpstrf(gramian, tol=_RANK * abs(gramian).max(), lower=1)
-    return _modes(rest[:, order - 1] @ np.tril(factor)[:, :rank], core)
+    modes = _modes(rest[:, order - 1] @ np.tril(factor)[:, :rank], core)
+    return modes[:, : _count_decaying(modes.T @ (energies[:, None] * modes), scales)]
+
+
+def _count_decaying(hops: Array, scales: Scales) -> int:
+    """How many of the modes come before one with which some state grows fast.
+
+    The last ones have no more weight than rounding. They can have large and random hops, which a
+    fine cut would follow.
+    """
+    count, most = len(hops), MODES.most_growth * scales.typical
+    while count > MODES.sure_modes and la.eigvalsh(hops[:count, :count].imag)[-1] > most:
+        count -= 1
+    return count
 
 
 def _interleaved(core: Array, empty: Array, filled: Array) -> Array:
