@@ -155,6 +155,19 @@ def test_t2g_shell_with_spin_orbit_coupling_meets_ct_hyb():
 
 
 @pytest.mark.long
+def test_hunds_metal_meets_ct_hyb_in_its_self_energy():
+    data, (bath,) = reference("hund")
+    channel = im.kanamori(3, data["U"], data["J"], data["levels"])
+    z = 1j * np.pi / data["beta"] * np.array([1, 3, 5])
+    greens = im.Solver(channel, bath, tol=1e-2, axis="imaginary").greens_function()
+    theirs = np.array(data["g_re"])[0, :3] + 1j * np.array(data["g_im"])[0, :3]
+    expected = z - data["levels"][0] - bath.hybridization(z) - 1 / theirs
+    noise = np.array(data["g_err"])[0, :3] / abs(theirs) ** 2
+    miss = abs(greens.self_energy(z)[:, 0, 0].imag - expected.imag)
+    assert (miss < 2 * noise + 0.01 * abs(expected.imag)).all()
+
+
+@pytest.mark.long
 def test_sr2ruo4_meets_ct_hyb():
     data, baths = reference("sr2ruo4")
     channel, baths = im.kanamori(3, data["U"], data["J"], data["levels"]), np.repeat(baths, 2)

@@ -510,6 +510,8 @@ class MemoryParameters:
 
     # The factor between the numbers of the frequencies at which the real-axis Σ is corrected.
     point_ratio: float = tuned(1.6)
+    # The share of the accuracy that the last steps may change. They converge fast, so it is small.
+    steps_share: float = tuned(0.02)
     # The share of the accuracy by which the corrected Σ may miss them.
     misfit_share: float = tuned(0.05)
     # Where tol is about G(iω_n), the real axis is solved at this multiple of the cut.

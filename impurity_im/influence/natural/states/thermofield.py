@@ -22,7 +22,7 @@ from ..greens.fit import SelfEnergy
 from ..greens.memory import MemoryFunction
 from ..model import Guess, Model
 from ..orbitals.frames import Frames, Thermofield
-from ..parameters import COOLING, GREENS, MEMORY, SELECTION
+from ..parameters import COOLING, MEMORY, SELECTION
 from ..resources import Resources
 from .cooling import START_ERROR, Cooling, Path, cool, retraced
 from .multiplets import Multiplets, multiplet_memory
@@ -119,7 +119,7 @@ class ThermofieldState(SelectedState):
         def corrected(flavours: list[int], resources: Resources) -> tuple[SelfEnergy, float]:
             own, bath = attrs.evolve(dynamics, resources=resources), model.bath_of(flavours)
             memory = MemoryFunction.of(own, neutral, flavours, bath, self.kept.charged)
-            steps = memory.converge(z, GREENS.steps_share * accuracy)
+            steps = memory.converge(z, MEMORY.steps_share * accuracy)
             sigma = sigmas[model.families.index(flavours)]
             sigma = anchored(sigma, memory, z, MEMORY.misfit_share * accuracy)
             misfit = abs(sigma.greens(z, bath) - memory.greens(z)).max()
