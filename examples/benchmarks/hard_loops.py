@@ -41,7 +41,7 @@ def hund():
     """The Bethe lattice's Hund's metal, on the imaginary axis."""
     row("`tol`", "Iterations", "Im Σ at ω₀", "At ω₁", "At ω₂", "Seconds")
     lattice, channel = im.dmft.BetheLattice(2.0), im.kanamori(3, 8, 4 / 3, 0)
-    for tol in (2e-2, 1e-2, 4e-3):
+    for tol in (1e-2, 4e-3):
         loop, seconds = cpu(lattice, channel, beta=50, filling=1.6, tol=tol, axis="imaginary")
         sigma = loop.greens_function.self_energy(1j * np.pi / 50 * np.array([1, 3, 5]))
         row(tol, loop.iterations, *sigma[:, 0, 0].imag, seconds)

@@ -15,7 +15,7 @@ import impurity_im as im
 
 RANKS = 4
 MODELS = {  # U, J, the levels, β and the cut
-    "A metal, in determinants": (3.0, 0.5, [-0.8, -0.7, -0.6], 20.0, 1.5e-7),
+    "A metal, in determinants": (3.0, 0.5, [-0.8, -0.7, -0.6], 20.0, 3e-7),
     "A Hund's metal, in eigenstates": (3.2, 0.6, [-7.2, -7.1, -7.1], 30.0, 2e-6),
 }
 

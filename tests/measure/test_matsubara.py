@@ -161,7 +161,9 @@ def test_hunds_metal_meets_ct_hyb_in_its_self_energy():
     z = 1j * np.pi / data["beta"] * np.array([1, 3, 5])
     greens = im.Solver(channel, bath, tol=1e-2, axis="imaginary").greens_function()
     theirs = np.array(data["g_re"])[0, :3] + 1j * np.array(data["g_im"])[0, :3]
-    expected = z - data["levels"][0] - bath.hybridization(z) - 1 / theirs
+    omega, density = np.loadtxt(REFERENCE / data["bath"]).T
+    delta = np.trapezoid(density / (z[:, None] - omega), omega)
+    expected = z - data["levels"][0] - delta - 1 / theirs
     noise = np.array(data["g_err"])[0, :3] / abs(theirs) ** 2
     miss = abs(greens.self_energy(z)[:, 0, 0].imag - expected.imag)
     assert (miss < 2 * noise + 0.01 * abs(expected.imag)).all()
