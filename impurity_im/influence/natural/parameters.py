@@ -444,8 +444,6 @@ class FitParameters:
     fit_share: float = tuned(0.02)
     # The same for a correlator.
     response_fit_share: float = tuned(0.05)
-    # At T > 0 the misfit may be this share of the error of the steps.
-    noise_share: float = tuned(0.5)
     # The fit is made as for this accuracy at most.
     loosest_fit: float = tuned(3e-3)
     # The most poles.

@@ -64,11 +64,14 @@ class Candidates:
         self._parents = np.repeat(np.arange(len(lengths)), lengths)
         self._codes = np.ascontiguousarray(entries[:, 1])
         self._places, first = numbered(keys)[1:]
+        if ranks > 1:  # each rank's states are put together
+            owners = keys[first] % np.uint64(ranks)
+            order = np.argsort(owners, kind="stable")
+            self._bounds = np.searchsorted(owners[order], np.arange(1, ranks, dtype=np.uint64))
+            self._places, first = np.argsort(order)[self._places], first[order]
         keys, parents, entries = keys[first], band.start + self._parents[first], entries[first]
         self._reached = len(first)
         if ranks > 1:
-            owners = keys % np.uint64(ranks)
-            self._shares = [np.flatnonzero(owners == k) for k in range(ranks)]
             self._owned_places, first = numbered(self._owned(keys))[1:]
             parents, entries = self._owned(parents)[first], self._owned(entries)[first]
         rows = basis.rows[parents]
@@ -76,7 +79,7 @@ class Candidates:
         self.determinants = Determinants.listed(rows, basis.group)
 
     def _owned(self, array: Array) -> Array:
-        return self._communicator.all_to_all([array[own] for own in self._shares])
+        return self._communicator.all_to_all(np.split(array, self._bounds))
 
     def pulls(self, values: Array, vectors: Array) -> Iterator[Array]:
         """H on each column of the `vectors`, of which each rank has its band.

@@ -224,6 +224,7 @@ class DeterminantGenerator:
         threshold: Threshold,
     ) -> Selection:
         candidates = Candidates(resources, basis, self.excitations, least)
+        resources.make_room(len(basis))
         new, pulls = candidates.determinants, candidates.pulls(self.values(outward=True), vectors)
         gaps, weights, first = self.diagonal(new) - energy, np.zeros(len(new)), None
         for pull, z in zip(pulls, frequencies, strict=True):

@@ -54,14 +54,14 @@ def fitted(
     z = probes_for(scales, accuracy, np.zeros(0, complex))
     goal = GREENS.steps_share * accuracy
     change = _settle(block, z, scales, rate, goal, 2 * GREENS.patience)
-    sigma, misfit = _fitted_at(block, z, scales, rate, accuracy, change)
+    sigma, misfit = _fitted_at(block, z, scales, rate, accuracy)
     found = realised(block.bath, sigma)
     sizes = abs(found.amplitudes[:, 0]).max(axis=(1, 2))
     least = (2 if scales.temperature else FIT.cold_peak) * accuracy  # steps cost less at T = 0
     closer = probes_for(scales, accuracy, found.poles[sizes > least])
     if len(closer) > len(z) + 1:
         change = _settle(block, closer, scales, rate, max(goal, change), GREENS.patience)
-        sigma, misfit = _fitted_at(block, closer, scales, rate, accuracy, change)
+        sigma, misfit = _fitted_at(block, closer, scales, rate, accuracy)
     return sigma, change + misfit
 
 
@@ -129,18 +129,13 @@ def _choose_ends(block: GreensBlock, recurrence: Lanczos, z: Array, weight: Arra
 
 
 def _fitted_at(
-    block: GreensBlock, z: Array, scales: Scales, rate: float, accuracy: float, change: float
+    block: GreensBlock, z: Array, scales: Scales, rate: float, accuracy: float
 ) -> tuple[SelfEnergy, float]:
-    """h + Σ from its values at `z`, and the misfit.
-
-    At T > 0 the `change` of the last steps is noise, which a closer fit would carry to the axis.
-    """
-    noise = FIT.noise_share * change if scales.temperature else 0.0
-    tolerance = max(FIT.fit_share * min(accuracy, FIT.loosest_fit), noise)
+    """h + Σ from its values at `z`, and the misfit."""
     local, static = block.local(z), block.static()
     weight = _weights(block, z, local, scales, rate)
     samples = SampledFunction(z, local - static, weight, scales.is_fermi_liquid, scales.blur)
-    misfit, poles, residues = samples.fit(tolerance)
+    misfit, poles, residues = samples.fit(FIT.fit_share * min(accuracy, FIT.loosest_fit))
     return SelfEnergy(static, poles, residues), misfit
 
 
