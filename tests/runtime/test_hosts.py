@@ -78,7 +78,7 @@ def test_four_ranks_on_two_hosts_agree_with_one(hosts, tmp_path):
     subprocess.run([agent, ADDRESSES[0], command], check=True, stdin=subprocess.DEVNULL)
 
     # Lanczos's recurrence magnifies rounding, so a state right at the cut can fall on either side.
-    allowed = {"G": 1e-4, "state": 1e-8, "size": 20}
+    allowed = {"G": 1e-4, "state": 1e-8, "size": 10}
     for rank in range(4):
         found = np.load(tmp_path / f"apart-{rank}.npz")
         for name, values in np.load(tmp_path / "alone-0.npz").items():

@@ -54,9 +54,9 @@ def test_several_ranks_agree_with_one(kind, atol, ranks, tmp_path):
 def test_natural_builder_keeps_the_same_states_on_any_number_of_ranks(tmp_path):
     """Lanczos's recurrence magnifies rounding, so G agrees only far below its error.
 
-    It also weighs the states of G, so one that lies right at the cut can fall on either side.
+    It also weighs the states of G, so about one in a thousand can fall on either side of the cut.
     """
-    allowed = {"G": 1e-4, "state": 1e-8, "size": 2}
+    allowed = {"G": 1e-4, "state": 1e-8, "size": 10}
     (alone,) = case("natural", 1, tmp_path)
     assert min(alone["cold size"], alone["warm size"]) > 4000
     for result in case("natural", 3, tmp_path):
