@@ -228,6 +228,9 @@ def test_cold_flavours_that_mix_have_the_g_of_the_balanced_builder_and_a_true_er
     assert_allclose(found.retarded_time(times), truth.retarded_time(times), atol=5e-3)
     state = natural(channel, baths, tol=5e-3).steady_state()
     assert_allclose(state.density_matrix, truth.steady_state.density_matrix, atol=state.error)
+    # The state's last modes are faded out, which no finer cut shows, so `error` must hold it.
+    found = natural(channel, baths, tol=2e-2).greens_function()
+    assert_allclose(found.retarded_time(times), truth.retarded_time(times), atol=found.error)
 
 
 def test_two_orbitals_meet_nrg():

@@ -118,6 +118,20 @@ class ModeParameters:
 
 
 @attrs.frozen
+class RotationParameters:
+    """Where the state's norm is off in the complex modes, its last real modes are faded out."""
+
+    # The norm may be off by this multiple of √cut, which the truncation alone gives.
+    usual_defect: float = tuned(10.0)
+    # The most that a mode may grow. The first is taken that loses little enough.
+    growths: tuple[float, ...] = tuned((7.0, 10.0, 14.0, 20.0, 30.0, 50.0, 100.0))
+    # That is this share of the norm's defect.
+    lost_share: float = tuned(0.1)
+    # The error of G(t), in lost weights. The whole miss has been 0.4 of them.
+    lost_error: float = margin(0.5)
+
+
+@attrs.frozen
 class SelectionParameters:
     """Which determinants are kept. Shares are those of the threshold, cut × Γ."""
 
@@ -633,6 +647,7 @@ class ScheduleParameters:
 SCALES = ScaleParameters()
 STAR = StarParameters()
 MODES = ModeParameters()
+ROTATION = RotationParameters()
 SELECTION = SelectionParameters()
 SEARCH = SearchParameters()
 COOLING = CoolingParameters()
@@ -656,6 +671,7 @@ class NaturalParameters:
     scales: ScaleParameters = SCALES
     star: StarParameters = STAR
     modes: ModeParameters = MODES
+    rotation: RotationParameters = ROTATION
     selection: SelectionParameters = SELECTION
     search: SearchParameters = SEARCH
     cooling: CoolingParameters = COOLING

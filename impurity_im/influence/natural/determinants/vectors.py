@@ -20,12 +20,16 @@ class Wavefunction:
 
 @attrs.frozen(eq=False)
 class NeutralState:
-    """The state as a `right` and a `left` vector, with each amplitude's `importance`."""
+    """The state as a `right` and a `left` vector, with each amplitude's `importance`.
+
+    `lost` is the weight that the modes of the dynamics could not hold.
+    """
 
     determinants: Determinants
     right: Array
     left: Array
     importance: Array
+    lost: float = 0.0
 
     def lowered(self, flavours: Sequence[int]) -> "NeutralState":
         determinants = self.determinants.lowered(flavours)
@@ -34,4 +38,4 @@ class NeutralState:
             for x in (self.right, self.left, self.importance)
         )
         right, left, importance = parts
-        return NeutralState(determinants, right, left, abs(importance))
+        return NeutralState(determinants, right, left, abs(importance), self.lost)

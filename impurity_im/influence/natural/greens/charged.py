@@ -19,7 +19,7 @@ from ..orbitals.frames import Scales
 from ..parameters import GREENS, TargetParameters
 from ..resources import Resources
 from ..spaces import Space
-from .lanczos import VECTORS, Action, Lanczos
+from .lanczos import PRODUCT_VECTORS, VECTORS, Action, Lanczos
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +48,7 @@ class Dynamics:
     def energy_of(self, neutral: NeutralState) -> complex:
         """Truncation shifts the state's energy, and much the same in the other sectors."""
         determinants, generator = neutral.determinants, self.generator
-        self.resources.require(determinants, 4)
+        self.resources.require(determinants, PRODUCT_VECTORS)
         matrix = generator.matrix(
             self.resources, determinants, neutral.importance, self.threshold.unit
         )

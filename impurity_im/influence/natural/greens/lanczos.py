@@ -25,6 +25,7 @@ from ..parameters import GREENS
 
 _CLOCK_STEPS = 16  # between two looks at the clock
 VECTORS = 10  # that a step holds at once
+PRODUCT_VECTORS = 4  # and that one product with L does
 
 
 @attrs.frozen(eq=False)

@@ -28,7 +28,7 @@ from ..orbitals.poles import Poles
 from ..parameters import GREENS
 from ..resources import Resources
 from .charged import ChargedSector, Dynamics
-from .lanczos import VECTORS, Action, Lanczos
+from .lanczos import PRODUCT_VECTORS, VECTORS, Action, Lanczos
 
 
 @attrs.frozen(eq=False)
@@ -131,7 +131,7 @@ def _sector(
         parts.append(sector.selected(kept.get(name)))
         kept[name] = parts[-1][0].rows
     basis, importance = parts[0] if len(parts) == 1 else _union(parts)
-    resources.require(basis, len(flavours) * (VECTORS + 4))
+    resources.require(basis, len(flavours) * (VECTORS + PRODUCT_VECTORS))
     matrix = dynamics.generator.matrix(resources, basis, importance, dynamics.threshold.unit)
     h = dynamics.hamiltonian
     operators: list[Operator] = [c(a) for a in flavours] + [c(a) * h - h * c(a) for a in flavours]

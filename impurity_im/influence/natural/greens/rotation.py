@@ -1,16 +1,23 @@
 """A state of the real modes, written in the modes of the dynamics.
 
 Each particle and hole is expanded as c†_p = Σ_q S_qp c′†_q, where S is the overlap of the two sets
-of modes. See docs/theory/selected-ci.md, Eq. (3).
+of modes. That continues the state to complex energies, so S grows from one mode to the next. The
+series converges if the state's amplitudes fall faster, and its norm shows whether they do.
+
+See docs/theory/selected-ci.md, Eq. (3).
 """
 
+import math
+
 import numpy as np
+import scipy.linalg as la
 
 from ....core.checks import Array
+from ....core.tuning import TINY
 from ..determinants.basis import Determinants, loops, numbered, sea, summed
 from ..determinants.selection import Generator, Threshold
 from ..determinants.vectors import NeutralState, Wavefunction
-from ..parameters import SELECTION
+from ..parameters import ROTATION, SELECTION
 from ..resources import Resources
 from ..spaces import Space
 
@@ -30,8 +37,14 @@ def in_dynamic_modes(
 
     Dropped states are the more excited ones, so without that the Hartree term would be biased.
     """
-    least = SELECTION.rotated_share * threshold.energy / threshold.unit
+    cut, lost = threshold.energy / threshold.unit, 0.0
+    least = SELECTION.rotated_share * cut
     determinants, right, left = _rotated(resources, state, generator, overlap, least)
+    defect = abs(determinants.counts @ (left * right) - 1)
+    if defect > ROTATION.usual_defect * math.sqrt(cut):
+        tapered, lost = _tapered(overlap, _excited(state, generator, overlap), defect)
+        if lost:
+            determinants, right, left = _rotated(resources, state, generator, tapered, least)
     gaps = generator.diagonal(determinants) - (state.energy if generator.core == 2 else 0)
     importance = threshold.importance(abs(right) ** 2, gaps)
     kept = importance >= min(importance.max(), space.source_share)
@@ -39,7 +52,32 @@ def in_dynamic_modes(
     ratios = space.rescaling(state, NeutralState(determinants, right, left, importance[kept]))
     scale = np.sqrt(np.clip(ratios, 0.5, 2))
     scale = scale / np.sqrt(determinants.counts @ (scale**2 * left * right))
-    return NeutralState(determinants, scale * right, scale * left, importance[kept])
+    return NeutralState(determinants, scale * right, scale * left, importance[kept], lost)
+
+
+def _excited(state: Wavefunction, generator: Generator, overlap: Array) -> Array:
+    """The mean number of particles or holes in each real mode, for each kind of flavour."""
+    determinants, numbers = state.determinants, np.zeros(overlap[:, 0].shape)
+    weights = determinants.counts * abs(state.vector) ** 2
+    for word, kind in zip(determinants.rows.T, generator.kinds, strict=True):
+        bits = word ^ sea(generator.core)
+        for p in range(generator.core, overlap.shape[2]):
+            numbers[kind, p] += weights @ (bits >> np.uint64(p) & np.uint64(1))
+    return numbers
+
+
+def _tapered(overlap: Array, excited: Array, defect: float) -> tuple[Array, float]:
+    """S with its last real modes faded out, and the weight that the state loses by that.
+
+    A mode's `growth` is the length of its column of SᵀS, which is 1 if the complex modes hold it.
+    As many are faded as cost far less than the `defect` of the norm.
+    """
+    growth = la.norm(overlap.swapaxes(1, 2) @ overlap, axis=1) + TINY
+    for most in ROTATION.growths:
+        factors = np.minimum(most / growth, 1)
+        if (lost := float((excited * (1 - factors**2)).sum())) <= ROTATION.lost_share * defect:
+            return overlap * factors[:, None], lost
+    return overlap, 0.0
 
 
 def _rotated(

@@ -45,6 +45,7 @@ from ..parameters import (
     COLD_TARGETS,
     EXTRAPOLATION,
     GREENS,
+    ROTATION,
     SELECTION,
     SHARP_TARGETS,
     WARM_TARGETS,
@@ -324,7 +325,8 @@ class SelectedState(abc.ABC):
             return sigma, error, imaginary_error(block, sigma, y)
 
         sigmas, in_time, imaginary = zip(*self.each_block(cut, fit, looser), strict=True)
-        return list(sigmas), max(in_time), max(imaginary)
+        lost = ROTATION.lost_error * self.prepared(cut, looser)[0].lost
+        return list(sigmas), max(in_time) + lost, max(imaginary) + lost / model.rate
 
     def by_dyson(self, sigmas: list[SelfEnergy]) -> ExponentialSum:
         """G and G (h + Σ) of all flavours, from each family's Σ."""
@@ -350,4 +352,5 @@ class SelectedState(abc.ABC):
         name = "response " + hashlib.sha256(repr(second).encode()).hexdigest()[:_NAME_LENGTH]
         kept = self.kept.charged
         recurrence, kept[name] = side.solve(kept.get(name))
-        return in_time(recurrence, self.scales, horizon, accuracy, not self.model.is_metal)
+        found, error = in_time(recurrence, self.scales, horizon, accuracy, not self.model.is_metal)
+        return found, error + ROTATION.lost_error * neutral.lost * float(abs(found(np.zeros(1))[0]))
