@@ -233,6 +233,15 @@ def test_cold_flavours_that_mix_have_the_g_of_the_balanced_builder_and_a_true_er
     assert_allclose(found.retarded_time(times), truth.retarded_time(times), atol=found.error)
 
 
+def test_sharp_hubbard_band_of_one_warm_orbital_meets_the_balanced_builder_at_a_coarse_cut():
+    """It lies far outside the bath's band, so that it decays slowly."""
+    channel, bath = im.anderson(3.0, -0.6), im.LorentzianBath(0.5, 0.4, beta=10.0)
+    truth = im.Solver(channel, bath, builder="balanced", tol=3e-4).greens_function()
+    found = im.Solver(channel, bath, builder=im.NaturalBuilder(1e-6)).greens_function()
+    times = np.linspace(0, 80, 400)
+    assert_allclose(found.retarded_time(times), truth.retarded_time(times), atol=1e-3)
+
+
 def test_two_orbitals_meet_nrg():
     """The same source."""
     state = im.Solver(im.kanamori(2, 1, 0, -0.4), im.FlatBath(0.1, 1, beta=1e3)).steady_state()

@@ -344,6 +344,12 @@ class TargetParameters:
     most: int = tuned(8)
     # Their height, over their frequency.
     slope: float = tuned(0.4)
+    # Further ones lie at so many peaks of the spectrum.
+    peaks: int = tuned(3)
+    # Their height, over the lowest scale.
+    peak_height: float = tuned(0.7)
+    # The least share of the weight that such a peak has within that height.
+    least_peak: float = tuned(0.03)
 
 
 @attrs.frozen
@@ -352,6 +358,8 @@ class GreensParameters:
 
     # Rounds of selection where there are no earlier determinants.
     first_selections: int = tuned(3)
+    # The most points on each side of the Fermi level at which peaks are sought.
+    peak_points: int = tuned(2000)
     # Before any is known, a charged sector is taken to have this many times the state's rows.
     first_rows: int = tuned(8)
     # The frequencies of the selection reach at least this many lowest scales.
@@ -653,7 +661,8 @@ SEARCH = SearchParameters()
 COOLING = CoolingParameters()
 GAPPED = GappedParameters()
 COLD_TARGETS = TargetParameters()
-WARM_TARGETS = TargetParameters(emphasis=0.25)
+# For G(iω_n), and for a Hund's metal in its eigenbasis, whose peaks are broad.
+WARM_TARGETS = TargetParameters(emphasis=0.25, peaks=0)
 # For G(t) among warm determinants, where the sharp lines of the atom's multiplets converge last.
 SHARP_TARGETS = TargetParameters(trial_steps=100, emphasis=0.1, ratio=1.6, most=14, slope=0.1)
 GREENS = GreensParameters()

@@ -136,6 +136,8 @@ class ChargedSector:
         if not trial.steps:
             return None
         targets = _targets(trial, dynamics.scales, dynamics.targets)
+        if dynamics.is_in_time:
+            targets = np.r_[targets, _peaks(trial, dynamics.scales, dynamics.targets)]
         # An error near a low frequency lasts long in G(t), so it counts for more.
         emphasis = (threshold.unit / targets.imag) ** dynamics.targets.emphasis
         responses = trial.responses(targets)
@@ -182,3 +184,14 @@ def _targets(trial: Lanczos, scales: Scales, targets: TargetParameters) -> Array
         1j * GREENS.first_height * scales.low,
         omega + 1j * (targets.slope * omega + scales.low),
     ]
+
+
+def _peaks(trial: Lanczos, scales: Scales, targets: TargetParameters) -> Array:
+    """Frequencies just above the highest peaks of the spectrum, which make G(t) last."""
+    height, fraction = targets.peak_height * scales.low, trial.fraction()
+    count = min(math.ceil(2 * scales.high / height), GREENS.peak_points)
+    z = np.linspace(-scales.high, scales.high, 2 * count + 1) + 1j * height
+    sizes = -attrs.evolve(fraction, readings=np.eye(trial.steps, 1))(z)[:, 0].imag * height
+    inner = sizes[1:-1]
+    is_peak = (inner > np.maximum(sizes[:-2], sizes[2:])) & (inner > targets.least_peak)
+    return np.asarray(z[1:-1][is_peak][np.argsort(-inner[is_peak])[: targets.peaks]])

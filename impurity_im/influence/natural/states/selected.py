@@ -209,7 +209,7 @@ class SelectedState(abc.ABC):
     def _targets(self) -> TargetParameters:
         if self.beta == math.inf:
             return COLD_TARGETS
-        is_sharp = self.model.is_in_time and self.model.flavours > 2 and not self.has_eigenstates
+        is_sharp = self.model.is_in_time and not self.has_eigenstates
         return SHARP_TARGETS if is_sharp else WARM_TARGETS
 
     def prepared(self, cut: float, looser: float) -> tuple[NeutralState, Dynamics]:
