@@ -28,7 +28,7 @@ from ..numerics.sampling import gauss_panels
 from ..plots.report import Report
 from .base import Measurement, Reading
 from .correlations import follow
-from .fermi_liquid import FermiLiquid
+from .fermi_liquid import FermiLiquid, curvature_error
 from .greens import GreensFunction
 from .results import Result, state_distance
 from .stationary import GreensRun
@@ -97,9 +97,15 @@ class ConductanceRun(Measurement[Conductance]):
         if self.is_proportional:
             reading = self._greens.run(linear_map)
             state, evidence = reading.result.steady_state, reading.evidence
-            values, thermal = _meir_wingreen(linear_map, reading.result, self.lead)
+            liquid = FermiLiquid.of(reading.result, 2 * linear_map.rate)
+            values, thermal = _meir_wingreen(linear_map, reading.result, liquid, self.lead)
             if thermal > _THERMAL_SHARE * linear_map.problem.tol:
                 raise Unstable("The conductance is too warm to be had from the ground state.")
+            if liquid.scattering.any():
+                more = liquid.scattering * (1 + curvature_error(linear_map.truncation))
+                other = attrs.evolve(liquid, scattering=more)
+                moved = _meir_wingreen(linear_map, reading.result, other, self.lead)[0] - values
+                thermal += float(abs(moved[0]))
             evidence = attrs.evolve(evidence, own_error=gain * evidence.own_error + thermal)
         elif isinstance(linear_map, LinearMap) and linear_map.has_currents:
             sector, found = self.search.solve(linear_map)
@@ -235,9 +241,11 @@ def _row_average(
     return _at_fermi_edge(kernel, weighted, poles)
 
 
-def _meir_wingreen(linear_map: Map, greens: GreensFunction, lead: int) -> tuple[Array, float]:
+def _meir_wingreen(
+    linear_map: Map, greens: GreensFunction, liquid: FermiLiquid, lead: int
+) -> tuple[Array, float]:
     """(2π)² Σ ∫ (−∂f/∂ω) A J_lead (J − J_lead) / J dω, and its error if G is the ground state's."""
-    total, error, liquid = np.zeros(2), 0.0, FermiLiquid.of(greens, 2 * linear_map.rate)
+    total, error = np.zeros(2), 0.0
     for a, kernel in enumerate(linear_map.kernels):
         if kernel is not None and kernel.rate:
             own, probe = kernel.of_lead(lead), np.array([kernel.center + 1j * kernel.rate])

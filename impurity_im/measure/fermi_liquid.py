@@ -12,10 +12,17 @@ import attrs
 import numpy as np
 
 from ..core.checks import Array
+from ..influence.maps import Truncation
 from .greens import GreensFunction
 
 _PARABOLA = 0.05  # of Z × the band's half width: where the curvature c is read, unless πT is more
 _NO_LIQUID = 1e-3  # a Z below this belongs to an insulator
+_CURVATURE_ERROR = 30.0  # relative, over √cut; on seven unlike metals with Z from 0.06 to 0.8
+
+
+def curvature_error(truncation: Truncation) -> float:
+    """The share by which c may be off. It falls in steps, so that successive cuts can agree."""
+    return min(_CURVATURE_ERROR * math.sqrt(truncation.cut or 0.0), 1.0)
 
 
 @attrs.frozen(eq=False)

@@ -20,6 +20,7 @@ from ..influence.maps import GibbsMap
 from ..influence.problem import Task
 from ..numerics.sampling import gauss_panels
 from .base import Evidence, Measurement, Reading
+from .fermi_liquid import curvature_error
 from .flows import Flow
 from .gibbs import gibbs_distance
 from .greens import GreensFunction
@@ -132,6 +133,8 @@ class LiquidRun(Measurement[Flow]):
         if remainder > _HOPELESS * tol or (greens.quasiparticle_weight < _NO_LIQUID).any():
             raise ConvergenceError("The bias or the temperature is too high for a Fermi liquid.")
         self._found[result], evidence = greens, reading.evidence
+        more = curvature * (1 + curvature_error(linear_map.truncation))
+        remainder += abs(self._value(greens, more) - result.value) / result.size
         own = remainder + _SPECTRUM_SHARE * evidence.own_error
         return Reading(
             result, Evidence(amplitudes=evidence.amplitudes, memory_time=0.0, own_error=own)

@@ -337,7 +337,7 @@ def test_given_cut_runs_once_and_little_memory_gives_the_best_so_far():
 def test_interrupted_solve_resumes_from_its_kept_states(tmp_path, monkeypatch):
     from impurity_im.influence.natural.states.selected import SelectedState
 
-    greens, cuts, budget = SelectedState.greens, [], [3]
+    greens, cuts, budget = SelectedState.greens, [], [2]
 
     def counted(engine, cut, *rest):
         cuts.append((cut, len(engine.kept.charged)))
@@ -355,7 +355,7 @@ def test_interrupted_solve_resumes_from_its_kept_states(tmp_path, monkeypatch):
         solve(checkpoint=tmp_path / "saved.h5")
     budget[0] = 99
     resumed = solve(checkpoint=tmp_path / "saved.h5")
-    assert cuts[4] == cuts[3] == (cuts[3][0], 2)
+    assert cuts[3] == cuts[2] == (cuts[2][0], 2)
     assert_allclose(resumed.retarded_time([1, 9]), expected.retarded_time([1, 9]), atol=2e-3)
 
 
