@@ -136,7 +136,8 @@ class ChargedSector:
         if not trial.steps:
             return None
         targets = _targets(trial, dynamics.scales, dynamics.targets)
-        if dynamics.is_in_time:
+        # Next to an insulator's band edges, weak poles of the modes grow, and would be followed.
+        if dynamics.is_in_time and not dynamics.scales.has_gap:
             targets = np.r_[targets, _peaks(trial, dynamics.scales, dynamics.targets)]
         # An error near a low frequency lasts long in G(t), so it counts for more.
         emphasis = (threshold.unit / targets.imag) ** dynamics.targets.emphasis
