@@ -29,11 +29,7 @@ RUNS = {
     "planes": ("sro_hr.dat", RUTHENIUM, COLD),
     "Sr2RuO4-spin-orbit": ("sro_hr.dat", COUPLED, COLD | {"axis": "imaginary"}),
     "planes-spin-orbit": ("sro_hr.dat", COUPLED, COLD | {"axis": "imaginary"}),
-    "Sr2RuO4-warm": (
-        "sro_hr.dat",
-        RUTHENIUM,
-        {"beta": 40, "filling": 4, "axis": "imaginary", "tol": 3e-2},
-    ),
+    "Sr2RuO4-warm": ("sro_hr.dat", RUTHENIUM, {"beta": 40, "filling": 4, "tol": 1.5e-2}),
 }
 
 
