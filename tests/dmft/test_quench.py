@@ -114,8 +114,8 @@ def test_long_quench_thermalises_to_the_equilibrium_loop_of_its_energy():
 @pytest.fixture
 def unaided(monkeypatch):
     """With nothing that restores the energy, and with the start's defects left in."""
-    plain = parameters.ProbeParameters(restoring=(0.0, 0.0), fading=1e-30)
-    monkeypatch.setattr(equation, "PROBES", plain)
+    monkeypatch.setattr(equation, "PROBES", parameters.ProbeParameters(restoring=(0.0, 0.0)))
+    monkeypatch.setattr(equation.Equation, "_nearness", lambda self, projections: 0.0)
 
 
 @pytest.mark.parametrize(
