@@ -135,6 +135,15 @@ def test_start_stays_as_it_is(U, options, tol, unaided):
     assert_allclose(result.kinetic_energy, start.kinetic_energy, atol=4 * tol)
 
 
+@long
+def test_neel_state_warns_of_its_error_only_if_its_moment_moves():
+    start, times = loop(4.0, beta=10.0, order="neel", tol=1e-2), [0.0, 0.4, 0.8]
+    im.dmft.quench(start, im.anderson(4.0), times, tol=2e-2)
+    with pytest.warns(im.AccuracyWarning, match="moment changes by .* does not bound"):
+        melted = im.dmft.quench(start, im.anderson(0.0), times, tol=2e-2)
+    assert melted.expect(n(0))[-1] < start.occupations[0] - 0.05
+
+
 def test_energy_that_is_gained_is_the_work_of_the_drives(unaided):
     times = np.linspace(0, 2, 201)
     U, hopping = 2 + 1.5 * np.sin(2 * times) ** 2, 1 - 0.4 * np.sin(1.5 * times) ** 2

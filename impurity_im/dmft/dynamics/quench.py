@@ -101,7 +101,26 @@ def quench(
             f"The estimated error is {min(refinement.error, 1):.1e}, and tol = {tol:g}: {reason}."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return _result(refinement, channel, model, is_fixed)
+    result = _result(refinement, channel, model, is_fixed)
+    if start.order == "neel":
+        _warn_if_moment_moves(start, result)
+    return result
+
+
+def _warn_if_moment_moves(start: Loop, result: LatticeQuench) -> None:
+    """The truncation flips spins at a false rate that hardly falls with the cut.
+
+    So no comparison of cuts bounds it. It is subtracted only while the state is near its start.
+    """
+    change = result.occupations - start.occupations
+    moved = float(abs(change[:, 0::2] - change[:, 1::2]).max()) / 2
+    if result.error is not None and moved > result.error:
+        message = (
+            f"The Néel state's moment changes by {moved:.2g}. The truncation flips spins at a "
+            f"false rate that error = {result.error:.1e} does not bound. "
+            "The miss can be twice that."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 def _problem(
