@@ -21,7 +21,7 @@ def cpu(work):
 def kondo(V, tol):
     """Γ = 1, and Z = 0.128."""
     leads = sum(im.FlatBath(0.5, 20, 1, beta=500, mu=x * V / 2) for x in (1, -1))
-    return im.Solver(im.anderson(8), leads, tol=tol, max_time=90)
+    return im.Solver(im.anderson(8), leads, tol=tol, max_time=300)
 
 
 def anomaly():
