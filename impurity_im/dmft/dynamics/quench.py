@@ -102,25 +102,24 @@ def quench(
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     result = _result(refinement, channel, model, is_fixed)
-    if start.order == "neel":
-        _warn_if_moment_moves(start, result)
+    if start.order == "neel" and (doubt := _doubt_of_moment(start, result)):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return result
 
 
-def _warn_if_moment_moves(start: Loop, result: LatticeQuench) -> None:
+def _doubt_of_moment(start: Loop, result: LatticeQuench) -> str | None:
     """The truncation flips spins at a false rate that hardly falls with the cut.
 
     So no comparison of cuts bounds it. It is subtracted only while the state is near its start.
     """
     change = result.occupations - start.occupations
     moved = float(abs(change[:, 0::2] - change[:, 1::2]).max()) / 2
-    if result.error is not None and moved > result.error:
-        message = (
-            f"The Néel state's moment changes by {moved:.2g}. The truncation flips spins at a "
-            f"false rate that error = {result.error:.1e} does not bound. "
-            "The miss can be twice that."
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    if result.error is None or moved <= result.error:
+        return None
+    return (
+        f"The Néel state's moment changes by {moved:.2g}. The truncation flips spins at a "
+        f"false rate that error = {result.error:.1e} does not bound. The miss can be twice that."
+    )
 
 
 def _problem(
