@@ -8,6 +8,7 @@ the small variance s², then
 with the c of the ground state at μ̄. See docs/theory/transport.md, Eq. (4).
 """
 
+import copy
 from collections.abc import Sequence
 
 import attrs
@@ -34,6 +35,7 @@ _THERMAL_SPREAD = (
 _NO_LIQUID = 1e-3  # a Z below this belongs to an insulator
 _STEP = 1e-3  # of the window, for a derivative
 _HOPELESS = 2.0  # in units of tol: a remainder that finer runs will not bring within it
+_SHARPEST = 30.0  # the most by which Σ is fitted more closely than G(t) needs
 _SPECTRUM_SHARE = 1.0  # of G's distance, which counts beside the value's own
 
 
@@ -78,6 +80,7 @@ class LiquidRun(Measurement[Flow]):
     window: BiasWindow
     densities: Sequence[Bath]
     current: float = 0.0  # of the last run
+    _weight: float = 1.0  # the least Z of the last run
     _found: dict[Flow, GreensFunction] = attrs.field(factory=dict)
 
     @property
@@ -115,10 +118,14 @@ class LiquidRun(Measurement[Flow]):
         return float(np.pi * (upper - lower) / step.max())
 
     def run(self, linear_map: GibbsMap) -> Reading[Flow]:
+        # An error of the fit in G(t) lasts for 1 / (Z Γ), and so moves Γ G(ω) by 1 / Z as much.
+        linear_map = copy.copy(linear_map)
+        linear_map.accuracy /= min(1 / self._weight, _SHARPEST)
         reading, window = self.greens.run(linear_map), self.window
         greens, tol = reading.result, linear_map.problem.tol
         weight = np.clip(greens.quasiparticle_weight, _NO_LIQUID, 1)
-        near = max(_PARABOLA * weight.min() * linear_map.rate, window.reach / 4)
+        self._weight = float(weight.min())
+        near = max(_PARABOLA * self._weight * linear_map.rate, window.reach / 4)
         curvature, further = (
             _curvature(greens, x) for x in (near, max(near, window.reach * 3 / 4))
         )
