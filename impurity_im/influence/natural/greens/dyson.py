@@ -43,12 +43,15 @@ def probes_for(scales: Scales, accuracy: float, peaks: Array) -> Array:
 
 
 def fitted(
-    block: GreensBlock, scales: Scales, rate: float, accuracy: float
+    block: GreensBlock, scales: Scales, rate: float, accuracy: float, is_in_time: bool = False
 ) -> tuple[SelfEnergy, float]:
     """h + Σ, and the error in G(t) that the steps and the fit leave.
 
     A first pass shows where G has sharp peaks, at which Σ must be known closer to the axis. What
     the steps could not reach in that pass is not asked of them in the second.
+
+    At T > 0 a chance pole of a fraction can lie just below such a peak, where G(t) feels it several
+    times more than the points do. So if tol `is_in_time`, steps are added until G(t) itself stands.
     """
     block.lengthen()
     z = probes_for(scales, accuracy, np.zeros(0, complex))
@@ -60,9 +63,26 @@ def fitted(
     least = (2 if scales.temperature else FIT.cold_peak) * accuracy  # steps cost less at T = 0
     closer = probes_for(scales, accuracy, found.poles[sizes > least])
     if len(closer) > len(z) + 1:
-        change = _settle(block, closer, scales, rate, max(goal, change), GREENS.patience)
-        sigma, misfit = _fitted_at(block, closer, scales, rate, accuracy)
+        z = closer
+        change = _settle(block, z, scales, rate, max(goal, change), GREENS.patience)
+        sigma, misfit = _fitted_at(block, z, scales, rate, accuracy)
+    allowed = GREENS.standing_share * accuracy
+    if is_in_time and scales.temperature and GREENS.chance_gain * change > allowed:
+        for _ in range(GREENS.standing_rounds):
+            if not any([block.lengthen() for _ in range(GREENS.standing_extensions)]):
+                break
+            change = _settle(block, z, scales, rate, max(goal, change), GREENS.patience)
+            before, (sigma, misfit) = sigma, _fitted_at(block, z, scales, rate, accuracy)
+            if _distance(block.bath, sigma, before, rate) <= allowed:
+                break
     return sigma, change + misfit
+
+
+def _distance(bath: Poles, one: SelfEnergy, other: SelfEnergy, rate: float) -> float:
+    """In G(t)."""
+    times = np.geomspace(*GREENS.compared_times, GREENS.compared_points) / rate
+    first, second = (realised(bath, x)(times)[:, 0] for x in (one, other))
+    return float(abs(first - second).max())
 
 
 def imaginary_error(block: GreensBlock, sigma: SelfEnergy, y: Array) -> float:

@@ -320,7 +320,7 @@ class SelectedState(abc.ABC):
         lowest = lowest_frequency(model.beta or math.inf, model.rate)
 
         def fit(block: GreensBlock) -> tuple[SelfEnergy, float, float]:
-            sigma, error = fitted(block, self.scales, model.rate, accuracy)
+            sigma, error = fitted(block, self.scales, model.rate, accuracy, model.is_in_time)
             y = lowest * np.array(GREENS.checked_frequencies)
             return sigma, error, imaginary_error(block, sigma, y)
 
