@@ -382,10 +382,6 @@ class GreensParameters:
     empty_source: float = rounding(1e-12)
     # The error of the steps is what the last 1 / `compared_part` of them have changed.
     compared_part: int = margin(3)
-    # At T > 0 each of the two lengths that are compared may be cut back to this share of itself.
-    earliest_end: float = margin(0.9)
-    # The lengths that are tried in that range.
-    tried_ends: int = tuned(8)
     # The share of the accuracy that this error may take.
     steps_share: float = tuned(0.08)
     # At T > 0 that share grows with the steps, by this factor at most.
@@ -397,7 +393,7 @@ class GreensParameters:
     # So many extensions are then made at once, since a chance pole can outlast one.
     standing_extensions: int = tuned(2)
     # The share of the accuracy by which they may move G(t).
-    standing_share: float = tuned(0.35)
+    standing_share: float = tuned(0.5)
     # The most times that they are made.
     standing_rounds: int = tuned(3)
     # The range of times, in 1/Γ, at which that is looked at.

@@ -35,7 +35,7 @@ class GreensBlock:
         return list(dict.fromkeys(x for pair in self.columns for x in pair))
 
     def fractions(self, shortened: Lanczos | None = None) -> list[list[ContinuedFraction]]:
-        return [[x.fraction(x.ends[x is shortened]) for x in pair] for pair in self.columns]
+        return [[x.fraction(x.length(x is shortened)) for x in pair] for pair in self.columns]
 
     def matrices(self, columns: Sequence[Array]) -> Array:
         """G and F, from each column's readings."""
@@ -47,7 +47,7 @@ class GreensBlock:
         """G and F, without the last steps of the `shortened` recurrence."""
 
         def side(x: Lanczos, z: Array) -> Array:
-            steps = x.ends[x is shortened]
+            steps = x.length(x is shortened)
             if (key := (x, steps, z.tobytes())) not in self._values:
                 self._values[key] = x.fraction(steps)(z)
             return self._values[key]

@@ -165,7 +165,10 @@ class ChargedSector:
         if any(x.imag.any() for x in (extra, *starts, rows)):
             matrix.dtype = complex
         action, bands = Action.of(matrix, dynamics.generator, extra), map(matrix.own, starts)
-        recurrence = Lanczos(action, list(bands), matrix.own(rows), resources.deadline, kept)
+        is_inside = not kept and dynamics.edge > 0 and dynamics.scales.temperature > 0
+        recurrence = Lanczos(
+            action, list(bands), matrix.own(rows), resources.deadline, kept, is_inside
+        )
         del starts, lefts, rows, damping, extra
         resources.make_room(len(basis))
         return recurrence

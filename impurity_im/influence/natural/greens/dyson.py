@@ -19,7 +19,6 @@ from ..orbitals.poles import Poles
 from ..parameters import FIT, GREENS
 from .block import GreensBlock
 from .fit import SampledFunction, SelfEnergy
-from .lanczos import Lanczos
 
 _FINER = 30  # than the points, for the mesh from which they are picked
 
@@ -116,8 +115,6 @@ def _settle(
         unsettled = []
         for x in changes:
             excess = x.steps / (least * x.steps_for(z.imag.min()))
-            if scales.temperature and excess >= 1 and changes[x] > goal:
-                changes[x] = _choose_ends(block, x, z, weight)
             eased = min(max(excess, 1), GREENS.most_easing) if scales.temperature else 1
             if excess < 1 or changes[x] > eased * goal:
                 unsettled.append(x)
@@ -126,26 +123,6 @@ def _settle(
         is_stuck = len(history) > tries and min(late) > GREENS.progress * min(early)
         if is_stuck or not block.lengthen(unsettled):
             return history[-1]
-
-
-def _choose_ends(block: GreensBlock, recurrence: Lanczos, z: Array, weight: Array) -> float:
-    """Move its two ends back a little, to where they agree best, and give their distance.
-
-    Inside the spectrum, a chance pole of the fraction lies near some point at most lengths.
-    """
-    steps = recurrence.steps
-    shares = np.linspace(1, GREENS.earliest_end, GREENS.tried_ends)
-    ends = np.rint(np.outer([steps, steps - steps // GREENS.compared_part], shares)).astype(int)
-
-    def local(end: int) -> Array:
-        recurrence.ends = end, end
-        return block.local(z)
-
-    longer, shorter = (np.array([local(end) for end in own]) for own in ends.tolist())
-    changes = (weight * abs(longer[:, None] - shorter).max(axis=(3, 4))).max(axis=2)
-    first, second = np.unravel_index(changes.argmin(), changes.shape)
-    recurrence.ends = int(ends[0, first]), int(ends[1, second])
-    return float(changes.min())
 
 
 def _fitted_at(

@@ -24,21 +24,32 @@ from ..determinants.selection import Generator
 from ..parameters import GREENS
 
 _CLOCK_STEPS = 16  # between two looks at the clock
+_WORK_ROWS = 3  # of `smoothed_column`
 VECTORS = 10  # that a step holds at once
 PRODUCT_VECTORS = 4  # and that one product with L does
 
 
 @attrs.frozen(eq=False)
 class ContinuedFraction:
-    """readings · (z − T)⁻¹ e₀, for a symmetric tridiagonal T."""
+    """readings · (z − T)⁻¹ e₀, for a symmetric tridiagonal T.
+
+    Inside the spectrum, a chance pole lies near some z at most lengths of T. So the value may be a
+    mean over the last `averaged` lengths, in which those that stand still at z weigh most.
+    """
 
     diagonal: Array
     off_diagonal: Array
     readings: Array  # (steps, outputs)
+    averaged: int = 0
 
     def __call__(self, z: Array) -> Array:
-        column = np.empty((len(self.diagonal), len(z)), complex)
-        loops().resolvent_column(self.diagonal + 0j, self.off_diagonal + 0j, z + 0j, column)
+        steps, given = len(self.diagonal), (self.diagonal + 0j, self.off_diagonal + 0j, z + 0j)
+        column = np.empty((steps, len(z)), complex)
+        if self.averaged:
+            work = np.empty((_WORK_ROWS, steps), complex)
+            loops().smoothed_column(*given, steps - 1 - self.averaged, column, work)
+        else:
+            loops().resolvent_column(*given, column)
         return column.T @ self.readings
 
     def lines(self) -> tuple[Array, Array]:
@@ -91,8 +102,8 @@ class Action:
 class Lanczos:
     """From this rank's bands of a right and a left vector, the `starts`, and of the `readers`.
 
-    The first `kept` vectors serve for `responses`. The fraction ends after `ends[0]` steps, and its
-    error is its distance from the one that ends after `ends[1]`.
+    The first `kept` vectors serve for `responses`. If it `is_inside`, the frequencies at which the
+    fraction is read lie inside the spectrum, as they do at T > 0.
     """
 
     def __init__(
@@ -102,6 +113,7 @@ class Lanczos:
         readers: Vector,
         deadline: Deadline,
         kept: int = 0,
+        is_inside: bool = False,
     ) -> None:
         self._action, self._deadline, self.rows = action, deadline, action.rows
         self._readers = readers * action.counts
@@ -111,11 +123,15 @@ class Lanczos:
         self._off_diagonal: list[complex] = []
         self._readings: list[Array] = []
         self._basis = action.space.xp.empty((kept, len(starts[0])), starts[0].dtype)
-        self._next, self.ends = self._norm(), (0, 0)
+        self._next, self._is_inside = self._norm(), is_inside
 
     @property
     def steps(self) -> int:
         return len(self._diagonal)
+
+    def length(self, is_shortened: bool) -> int:
+        """The error of the fraction is its distance from the shortened one."""
+        return self.steps - is_shortened * (self.steps // GREENS.compared_part)
 
     def steps_for(self, height: float) -> int:
         """The fewest steps that can resolve this energy at the edge of the spectrum."""
@@ -157,7 +173,6 @@ class Lanczos:
                 _subtract(new, norm, old)
                 _subtract(new, self._diagonal[-1], now)
             self._old, self._next = vectors, self._norm()
-            self.ends = self.steps, self.steps - self.steps // GREENS.compared_part
 
     def lengthen(self) -> None:
         """By a share of the steps so far."""
@@ -170,7 +185,8 @@ class Lanczos:
             np.array(self._diagonal[:steps]),
             np.array(self._off_diagonal[1:steps]),
         )
-        return ContinuedFraction(diagonal, off_diagonal, scale * readings)
+        averaged = len(diagonal) // GREENS.compared_part * (self._is_inside and not self.is_complete)
+        return ContinuedFraction(diagonal, off_diagonal, scale * readings, averaged)
 
     def responses(self, z: Array) -> Array:
         """This rank's band of (z − H)⁻¹ right, as columns.

@@ -85,7 +85,7 @@ class MemoryFunction:
 
     def __call__(self, z: Array, is_shortened: bool = False) -> Array:
         """If it `is_shortened`, without the last steps."""
-        parts = (x.fraction(x.ends[is_shortened and not x.is_complete]) for x in self.recurrences)
+        parts = (x.fraction(x.length(is_shortened and not x.is_complete)) for x in self.recurrences)
         return np.asarray(self.static + np.stack([x(z) for x in parts], axis=-1))
 
     def greens(self, z: Array, is_shortened: bool = False) -> Array:

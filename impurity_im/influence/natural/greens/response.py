@@ -27,10 +27,7 @@ def in_time(
         recurrence.extend(
             max(recurrence.steps // GREENS.compared_part, recurrence.steps_for(z.imag.min()))
         )
-        now, before = (
-            recurrence.fraction(x)
-            for x in (None, (GREENS.compared_part - 1) * recurrence.steps // GREENS.compared_part)
-        )
+        now, before = recurrence.fraction(), recurrence.fraction(recurrence.length(True))
         changes.append(float(abs(z.imag * (now(z) - before(z))[:, 0]).max()))
         is_stuck = len(changes) > 2 * GREENS.response_patience and min(
             changes[-GREENS.response_patience :]
