@@ -44,7 +44,9 @@ def next_solve(
         # An early solve leaves noise on the real axis, which a cheap one can take out.
         if last is not None and last.is_early:
             return NextSolve(2 * tol, goal=tol)
-        return NextSolve(tol, is_trial, goal=tol)
+        # That one's change was mostly the noise, so this solve may well be the last.
+        follows_cheap_one = last is not None and last.tol == 2 * tol and not last.is_trial
+        return NextSolve(tol, is_trial and not follows_cheap_one, goal=tol)
     early = STEPS.early_large if own > STEPS.loosest else STEPS.early
     is_far = own > tol or _expected(changes) > STEPS.tighter * tol
     return NextSolve(own, is_trial, is_far and len(changes) < early, tol)

@@ -388,18 +388,18 @@ class GreensParameters:
     most_easing: float = tuned(2.0)
     # The same share for a correlator, and for the lines of a discrete bath.
     response_steps_share: float = tuned(0.1)
-    # At T > 0, G(t) may feel a chance pole this many times more than the points do.
-    chance_gain: float = tuned(10.0)
-    # So many extensions are then made at once, since a chance pole can outlast one.
-    standing_extensions: int = tuned(2)
-    # The share of the accuracy by which they may move G(t).
-    standing_share: float = tuned(0.5)
-    # The most times that they are made.
-    standing_rounds: int = tuned(3)
-    # The range of times, in 1/Γ, at which that is looked at.
-    compared_times: tuple[float, float] = tuned((0.5, 200.0))
+    # At T > 0, steps that leave more than this share of the accuracy must also follow G(t) in time.
+    doubted_share: float = tuned(0.015)
+    # They do so for as long as it is above this multiple of the accuracy.
+    followed_size: float = tuned(2.0)
+    # That takes this multiple of |L| t steps.
+    following_steps: float = tuned(1.2)
+    # But at most this multiple of those so far.
+    most_following: float = tuned(3.0)
+    # The range of times, in 1/Γ, in which the end of G(t) is sought.
+    followed_times: tuple[float, float] = tuned((0.5, 200.0))
     # Their number.
-    compared_points: int = tuned(300)
+    followed_points: int = tuned(300)
     # Extensions over which the change must fall, or else the recurrence is left as it is.
     patience: int = tuned(5)
     # The same for a correlator.

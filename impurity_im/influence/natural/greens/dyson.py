@@ -48,9 +48,6 @@ def fitted(
 
     A first pass shows where G has sharp peaks, at which Σ must be known closer to the axis. What
     the steps could not reach in that pass is not asked of them in the second.
-
-    At T > 0 a chance pole of a fraction can lie just below such a peak, where G(t) feels it several
-    times more than the points do. So if tol `is_in_time`, steps are added until G(t) itself stands.
     """
     block.lengthen()
     z = probes_for(scales, accuracy, np.zeros(0, complex))
@@ -61,27 +58,30 @@ def fitted(
     sizes = abs(found.amplitudes[:, 0]).max(axis=(1, 2))
     least = (2 if scales.temperature else FIT.cold_peak) * accuracy  # steps cost less at T = 0
     closer = probes_for(scales, accuracy, found.poles[sizes > least])
-    if len(closer) > len(z) + 1:
-        z = closer
-        change = _settle(block, z, scales, rate, max(goal, change), GREENS.patience)
-        sigma, misfit = _fitted_at(block, z, scales, rate, accuracy)
-    allowed = GREENS.standing_share * accuracy
-    if is_in_time and scales.temperature and GREENS.chance_gain * change > allowed:
-        for _ in range(GREENS.standing_rounds):
-            if not any([block.lengthen() for _ in range(GREENS.standing_extensions)]):
-                break
-            change = _settle(block, z, scales, rate, max(goal, change), GREENS.patience)
-            before, (sigma, misfit) = sigma, _fitted_at(block, z, scales, rate, accuracy)
-            if _distance(block.bath, sigma, before, rate) <= allowed:
-                break
+    is_doubted = is_in_time and scales.temperature > 0 and change > GREENS.doubted_share * accuracy
+    has_followed = is_doubted and _follow(block, found, rate, accuracy)
+    if has_followed or len(closer) > len(z) + 1:
+        change = _settle(block, closer, scales, rate, max(goal, change), GREENS.patience)
+        sigma, misfit = _fitted_at(block, closer, scales, rate, accuracy)
     return sigma, change + misfit
 
 
-def _distance(bath: Poles, one: SelfEnergy, other: SelfEnergy, rate: float) -> float:
-    """In G(t)."""
-    times = np.geomspace(*GREENS.compared_times, GREENS.compared_points) / rate
-    first, second = (realised(bath, x)(times)[:, 0] for x in (one, other))
-    return float(abs(first - second).max())
+def _follow(block: GreensBlock, greens: ExponentialSum, rate: float, accuracy: float) -> bool:
+    """Take enough steps to follow each side for as long as its G(t) lasts. Say if any were due.
+
+    The steps give F as a polynomial in L, which is e^{−iLt} only up to t = steps / |L|. Later times
+    hold noise. It hardly shows above the axis, but a sharp peak of G passes it on to G(t).
+    """
+    times = np.geomspace(*GREENS.followed_times, GREENS.followed_points) / rate
+    sizes = abs(greens(times)[:, 0]).max(axis=(1, 2))
+    needed = {}
+    for x in block.recurrences:
+        lasting = times[x.weight * sizes > GREENS.followed_size * accuracy].max(initial=0)
+        needed[x] = min(GREENS.following_steps * x.size * lasting, GREENS.most_following * x.steps)
+    has_followed = False
+    while block.lengthen([x for x in needed if x.steps < needed[x]]):
+        has_followed = True
+    return has_followed
 
 
 def imaginary_error(block: GreensBlock, sigma: SelfEnergy, y: Array) -> float:

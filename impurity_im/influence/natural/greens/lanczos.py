@@ -129,6 +129,16 @@ class Lanczos:
     def steps(self) -> int:
         return len(self._diagonal)
 
+    @property
+    def size(self) -> float:
+        """About the largest energy of L."""
+        return self._action.size
+
+    @property
+    def weight(self) -> float:
+        """The squared norm of the start."""
+        return abs(self._off_diagonal[0] if self._off_diagonal else self._next) ** 2
+
     def length(self, is_shortened: bool) -> int:
         """The error of the fraction is its distance from the shortened one."""
         return self.steps - is_shortened * (self.steps // GREENS.compared_part)
