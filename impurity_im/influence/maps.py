@@ -258,6 +258,10 @@ class Stepper(abc.ABC):
     ) -> Vector:
         """U(end, start) on a vector. With `transposed`, a left vector goes from end to start."""
 
+    def rough(self, error_rate: float) -> "Stepper":
+        """A cheaper one, which may add this relative error in unit time."""
+        return self
+
     @abc.abstractmethod
     def counting(self, vector: Vector, start: float, end: float) -> tuple[Vector, Array]:
         """The same, with the integral of each current."""

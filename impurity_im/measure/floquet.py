@@ -3,6 +3,7 @@
 See docs/theory/transport.md, Eq. (5).
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -34,6 +35,7 @@ from .steady import require_unique
 POINTS = 32  # intervals of the period at which the state is given
 _MOST_VECTORS, _MOST_ITERATIONS = 60, 300
 _LEAST_GAIN = 1.5
+_ROUGHNESS = 0.3  # the most by which the time steps may move a correction to the state, as a share
 
 
 @attrs.define(eq=False)
@@ -147,7 +149,7 @@ class PeriodicSearch:
         def observe(vector: Vector) -> Array:
             return sector.read(vector)[: len(sector.states)]
 
-        def step(vector: Vector) -> Vector:
+        def step(stepper: Stepper, vector: Vector) -> Vector:
             progress.tick("finding the periodic state, period", next(counter))
             return stepper.advance(vector, 0.0, self.period)
 
@@ -155,17 +157,19 @@ class PeriodicSearch:
             relaxation_time(moment, linear_map.kernels), 1 / (linear_map.weakest_rate or math.inf)
         )
         tolerance = linear_map.accuracy / 10
+        gain = max(_LEAST_GAIN + slowest / self.period, self._gain)
         found = fixed_point(
             sector.space,
-            step,
+            functools.partial(step, stepper),
             mixed if start is None else start,
             observe,
             lambda x: x - complex(observe(x) @ space.trace[sector.states]) * mixed,
             tolerance=tolerance,
-            least_gain=max(_LEAST_GAIN + slowest / self.period, self._gain),
+            least_gain=gain,
             capacity=min(room, _MOST_VECTORS),
             max_iterations=_MOST_ITERATIONS,
             offer=lambda best: None,
+            rough_step=functools.partial(step, stepper.rough(_ROUGHNESS / (gain * self.period))),
         )
         if (
             not found.error < max(30 * tolerance, 1e-9)

@@ -14,6 +14,7 @@ import scipy.linalg as la
 from ..core.checks import Array
 
 Vector: TypeAlias = Any  # an array of the space's module
+_ROUGH_PROGRESS = 0.5  # the share of the residual that a cycle with a rough step may leave
 
 
 @attrs.frozen
@@ -105,12 +106,14 @@ def fixed_point(
     capacity: int,
     max_iterations: int,
     offer: Callable[[Callable[[], Vector]], None],
+    rough_step: Callable[[Vector], Vector] | None = None,
 ) -> FixedPoint:
     """Solve step(x) = x by restarted GMRES, until what `observe` reads is good to `tolerance`.
 
     `project` removes what `step` conserves, which rounding would pass off as a very slow mode.
     After each iteration, `offer` gets a function that gives the best vector so far.
     The residual that is returned is computed afresh, never taken from the recurrence.
+    So the corrections may be found with a cheaper `rough_step`, for as long as that serves.
     """
     vector = start
     gain = least_gain
@@ -121,6 +124,8 @@ def fixed_point(
         defect = project(step(vector) - vector)
         residual = space.norm(defect)
         done = residual * gain <= tolerance or residual < 3e-14
+        if rough_step and not residual < _ROUGH_PROGRESS * previous:
+            rough_step, previous = None, np.inf
         if done or iterations >= max_iterations or not residual < 0.99 * previous:
             periods = shown * max(space.norm(vector), 1.0)
             return FixedPoint(vector, residual, gain, iterations, periods)
@@ -130,7 +135,7 @@ def fixed_point(
         del defect
         while arnoldi.can_grow and iterations < max_iterations:
             readings.append(observe(arnoldi.newest))
-            arnoldi.extend(project(step(arnoldi.newest)))
+            arnoldi.extend(project((rough_step or step)(arnoldi.newest)))
             iterations += 1
             system = np.eye(arnoldi.steps + 1, arnoldi.steps) - arnoldi.hessenberg
             q, r = la.qr(system, mode="economic")

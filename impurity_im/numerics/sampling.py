@@ -1,10 +1,13 @@
 """Tables that are linear between their points, on meshes that follow the function."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from ..core.checks import Array
+
+_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def sampled(
@@ -50,6 +53,6 @@ def cell_widths(mesh: Array) -> Array:
 
 def gauss_panels(edges: Array, order: int) -> tuple[Array, Array]:
     """Nodes and weights of Gauss's rule between each two edges."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
+    nodes, weights = _gauss_rule(order)
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()

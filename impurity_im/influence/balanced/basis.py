@@ -113,12 +113,16 @@ class Basis:
         return left, right
 
     def current_reading(
-        self, stairs: Staircase, meter: Meter, coupling: complex = 1, square: float = 1
+        self, stairs: Staircase, meter: Meter, couplings: Array, squares: Array
     ) -> tuple[Array, Array]:
-        """Positions and weights of ⟨1| n L_lead, with these factors on C and on the Markov term."""
+        """Positions and weights of ⟨1| n L_lead.
+
+        The weights have a row for each pair of factors, on C and on the Markov term.
+        """
         space, right_states = superspace(len(self.modes)), self.halves[1].states
         bra = space.vector(sparse_matrix(quadratic(meter.weights), space.flavours).toarray().T)
-        state, positions, weights = np.flatnonzero(bra), [np.zeros(0, int)], [np.zeros(0)]
+        state, positions = np.flatnonzero(bra), [np.zeros(0, int)]
+        weights = [np.zeros((len(couplings), 0))]
         for a, lead in meter.contact.places:
             side, modes = int(a in self._flavours[1]), self.modes[a]
             half, within = self.halves[side], self._flavours[side].index(a)
@@ -129,12 +133,13 @@ class Basis:
             mode = kept.mode - sum(2 * len(other.cost) for other in half.flavours[:within])
             links = (kept.parent == 0) & (mode >= 0) & (mode < 2 * len(modes.cost))
             single = kept.child[links][:, None, None]
-            masks, absorb, markov = half.coupling(
-                within, coupling * modes.C[lead], square * modes.markov[lead]
-            )
+            masks, absorb, markov = half.coupling(within, modes.C[lead], modes.markov[lead])
             flipped = state ^ (shift * masks[:, None])
             positions.append(stairs.locate(single * (1 - side), single * side, flipped).ravel())
-            weights.append((absorb[mode[links]][..., own] * bra[state]).ravel())
+            plain = absorb[mode[links]][..., own] * bra[state]
+            is_alpha = mode[links] < len(modes.cost)  # β is read by the conjugate of C
+            factors = np.where(is_alpha, couplings[:, None], couplings[:, None].conj())
+            weights.append((factors[..., None, None] * plain).reshape(len(couplings), plain.size))
             positions += [stairs.locate(0, 0, state ^ (shift * mask)) for mask in markov]
-            weights += [entries[own] * bra[state] for entries in markov.values()]
-        return np.concatenate(positions), np.concatenate(weights)
+            weights += [np.outer(squares, x[own] * bra[state]) for x in markov.values()]
+        return np.concatenate(positions), np.hstack(weights)

@@ -58,15 +58,19 @@ class BalancedSector(Sector):
 
     @functools.cached_property
     def probe(self) -> Probe:
-        return self.probe_with(1, 1)
+        return self.probe_with([(1, 1)])
 
-    def probe_with(self, coupling: complex, square: float) -> Probe:
-        """With these factors on each lead's C, and on its Markov term."""
-        readings = [(np.array([at]), np.ones(1)) for at in self._vacuum]
-        readings += [
-            self._basis.current_reading(self._stairs, x, coupling, square)
+    def probe_with(self, factors: Sequence[tuple[complex, float]]) -> Probe:
+        """All readings for each pair of factors, on each lead's C and on its Markov term."""
+        couplings, squares = np.array(factors, complex).T
+        currents = [
+            self._basis.current_reading(self._stairs, x, couplings, squares)
             for x in self._meters.entries
         ]
+        readings = []
+        for k in range(len(factors)):
+            readings += [(np.array([at]), np.ones(1)) for at in self._vacuum]
+            readings += [(at, weights[k]) for at, weights in currents]
         positions = np.unique(np.concatenate([at[at >= 0] for at, _ in readings]))
         weights = np.zeros((len(readings), len(positions)), complex)
         for row, (at, weight) in zip(weights, readings, strict=True):

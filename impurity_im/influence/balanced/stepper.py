@@ -3,9 +3,10 @@
 Each piece of the drive's schedule is a constant generator. See docs/theory/transport.md, Eq. (1).
 """
 
+import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..problem import Problem
 
 _GAUSS_POINTS = 4  # in a panel of two radians
 _KEPT_SCHEDULES = 4096
+_SERIES_SHARE = 0.1
 
 
 class Driveable(Protocol):
@@ -37,7 +39,7 @@ class Driveable(Protocol):
 
     def family(self, drive: Drive, transposed: bool) -> Callable[[Array], Recurrence]: ...
 
-    def probe_with(self, coupling: complex, square: float) -> Probe: ...
+    def probe_with(self, factors: Sequence[tuple[complex, float]]) -> Probe: ...
 
 
 class BalancedStepper(Stepper):
@@ -52,7 +54,7 @@ class BalancedStepper(Stepper):
         error_rate: float,
         tolerance: float,
     ) -> None:
-        self._sector, self._drive, self._tolerance = sector, drive, tolerance
+        self._sector, self._drive = sector, drive
         self._family = functools.cache(lambda transposed: sector.family(drive, transposed))
         places = sector.problem.driven.places
         self._drive_of = np.array(
@@ -67,18 +69,32 @@ class BalancedStepper(Stepper):
         )
         self._frequency = 2 * width + max(map(_spread, drive.samples)) + fastest
         # An amplitude multiplies terms of about the size of the width.
-        sizes = np.tile([1, width, width, width], len(sector.problem.driven.drives))
-        self._pieces = functools.lru_cache(_KEPT_SCHEDULES)(
-            lambda start, end: list(drive.schedule(start, end, self._frequency, error_rate, sizes))
-        )
-        self._exponential = functools.cache(self._exponential_of)
+        self._sizes = np.tile([1, width, width, width], len(sector.problem.driven.drives))
+        self._points = functools.cache(self._outer_eigenvalues)
+        self._aim_at(error_rate, tolerance)
 
-    def _exponential_of(self, transposed: bool) -> Exponential:
+    def _aim_at(self, error_rate: float, tolerance: float) -> None:
+        self._error_rate, self._tolerance = error_rate, tolerance
+        space, asked = self._sector.space, (self._frequency, error_rate, self._sizes)
+        self._pieces = functools.lru_cache(_KEPT_SCHEDULES)(
+            lambda start, end: list(self._drive.schedule(start, end, *asked))
+        )
+        self._exponential = functools.cache(
+            lambda transposed: Exponential(space, self._points(transposed), tolerance)
+        )
+
+    def rough(self, error_rate: float) -> "BalancedStepper":
+        """Each piece is about a radian long, and its series may add a share of that error."""
+        rough, tolerance = copy.copy(self), _SERIES_SHARE * error_rate / self._frequency
+        rough._aim_at(max(error_rate, self._error_rate), max(tolerance, self._tolerance))
+        return rough
+
+    def _outer_eigenvalues(self, transposed: bool) -> Array:
         sector, member = self._sector, self._family(transposed)
-        points = [
-            ritz_values(sector.space, member(x), sector.noise()) for x in self._drive.extremes
-        ]
-        return Exponential(sector.space, np.concatenate(points), self._tolerance)
+        noise = sector.noise()
+        return np.concatenate(
+            [ritz_values(sector.space, member(x), noise) for x in self._drive.extremes]
+        )
 
     @property
     def sample_step(self) -> float:
@@ -107,17 +123,14 @@ class BalancedStepper(Stepper):
         return vector, total
 
     @functools.cached_property
-    def _probes(self) -> list[Probe]:
-        """The plain readings, and those that a drive's Re a, Im a and |a|² multiply."""
+    def _parts(self) -> Probe:
+        """The plain readings, and then those that a drive's Re a, Im a and |a|² multiply."""
         factors: list[tuple[complex, float]] = [(1, 1), (1, 0), (1j, 0), (0, 1)]
         is_driven = (self._drive_of >= 0).any()
-        return [self._sector.probe_with(*x) for x in factors[: None if is_driven else 1]]
-
-    def _parts(self, vector: Vector) -> Vector:
-        return self._sector.space.xp.concatenate([x(vector) for x in self._probes])
+        return self._sector.probe_with(factors[: None if is_driven else 1])
 
     def _joined(self, parts: Array, coefficients: Array) -> Array:
-        plain, *others = parts.reshape(len(self._probes), -1)
+        plain, *others = parts.reshape(-1, len(self._sector.states) + len(self._drive_of))
         if others:
             table = np.vstack([coefficients.reshape(-1, len(KINDS)), np.zeros(len(KINDS))])
             factors = table[self._drive_of][:, [REAL, IMAGINARY, SQUARE]].T
