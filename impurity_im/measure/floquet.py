@@ -123,6 +123,25 @@ class Floquet(StateResult):
         return Report(numbers, {"t": self.times} | curves, len(self.leads), optics=spectra)
 
 
+@attrs.frozen(eq=False)
+class Period:
+    """One period from the vector `start` to `end`: its readings, and the charges that pass."""
+
+    start: Vector
+    end: Vector
+    readings: Array
+    charges: Array
+
+    @classmethod
+    def of(cls, stepper: Stepper, start: Vector, times: Array) -> "Period":
+        vector, readings, charges = start, [stepper.read(start, 0.0)], []
+        for early, late in itertools.pairwise(times.tolist()):
+            vector, passed = stepper.counting(vector, early, late)
+            readings.append(stepper.read(vector, late))
+            charges.append(passed)
+        return cls(start, vector, np.array(readings), np.sum(charges, axis=0))
+
+
 @attrs.define(eq=False)
 class PeriodicSearch:
     """Finds the periodic state on one map after another, each time starting from the last."""
@@ -132,7 +151,12 @@ class PeriodicSearch:
     _last: tuple[Sector, Vector] | None = None
     _gain: float = _LEAST_GAIN
 
-    def solve(self, linear_map: LinearMap) -> tuple[Sector, Stepper, FixedPoint]:
+    @property
+    def times(self) -> Array:
+        return np.linspace(0, self.period, POINTS + 1)
+
+    def solve(self, linear_map: LinearMap) -> tuple[Sector, Period, FixedPoint]:
+        """The period that checks the residual is also the one that is read."""
         require_leads_apart(linear_map, "a Floquet state")
         problem, space = linear_map.problem, linear_map.problem.superspace
         neutral, moment = (0,) * problem.flavours, self.drive.samples[-1]
@@ -144,6 +168,7 @@ class PeriodicSearch:
             sector.prepare(space.trace / 2**problem.flavours),
         )
         start = self._last and sector.adopt(self._last[1], self._last[0])
+        start = mixed if start is None else start
         counter = itertools.count(1)
 
         def observe(vector: Vector) -> Array:
@@ -153,6 +178,15 @@ class PeriodicSearch:
             progress.tick("finding the periodic state, period", next(counter))
             return stepper.advance(vector, 0.0, self.period)
 
+        read: list[Period] = []
+
+        def checked(vector: Vector) -> Vector:
+            if vector is start:  # which is seldom the answer
+                return step(stepper, vector)
+            read.clear()
+            read.append(Period.of(stepper, vector, self.times))
+            return read[0].end
+
         slowest = max(
             relaxation_time(moment, linear_map.kernels), 1 / (linear_map.weakest_rate or math.inf)
         )
@@ -160,8 +194,8 @@ class PeriodicSearch:
         gain = max(_LEAST_GAIN + slowest / self.period, self._gain)
         found = fixed_point(
             sector.space,
-            functools.partial(step, stepper),
-            mixed if start is None else start,
+            checked,
+            start,
             observe,
             lambda x: x - complex(observe(x) @ space.trace[sector.states]) * mixed,
             tolerance=tolerance,
@@ -180,7 +214,7 @@ class PeriodicSearch:
                 "the impurity relaxes too slowly, or not at all."
             )
         self._last, self._gain = (sector, found.vector), found.gain
-        return sector, stepper, found
+        return sector, read[0] if read else Period.of(stepper, start, self.times), found
 
     def evidence(self, sector: Sector, found: FixedPoint) -> Evidence:
         return Evidence(
@@ -210,22 +244,16 @@ class FloquetRun(Measurement[Floquet]):
         return max(state_distance(one.result, other.result), 2 * float(moved.max(initial=0)))
 
     def run(self, linear_map: LinearMap) -> Reading[Floquet]:
-        sector, stepper, found = self.search.solve(linear_map)
-        times, vector = np.linspace(0, self.search.period, POINTS + 1), found.vector
-        readings, charges = [stepper.read(vector, 0.0)], []
-        for start, end in itertools.pairwise(times.tolist()):
-            vector, passed = stepper.counting(vector, start, end)
-            readings.append(stepper.read(vector, end))
-            charges.append(passed)
+        (sector, period, found), times = self.search.solve(linear_map), self.search.times
         space, count = linear_map.problem.superspace, len(sector.states)
         values = np.zeros((len(times), space.size), complex)
-        values[:, sector.states] = np.array(readings)[:, :count]
+        values[:, sector.states] = period.readings[:, :count]
         result = Floquet(
             times=times,
             density_matrix=physical(space.matrix(values)),
             leads=linear_map.leads,
-            currents=np.array(readings)[:, count:].real,
-            charges=np.sum(charges, axis=0),
+            currents=period.readings[:, count:].real,
+            charges=period.charges,
             rate=linear_map.rate,
         )
         return Reading(result, self.search.evidence(sector, found))
