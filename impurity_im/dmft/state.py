@@ -127,14 +127,20 @@ def following(
 def _causal_mixture(history: History, metric: Metric, mixing: float, counted: int) -> Point:
     """Sharp peaks that have moved mix to a J with negative parts, and clipping those adds weight.
 
-    If that would count beside the residual, the last iteration stands alone.
+    If that would count beside the residual, J is that of the last iteration alone. A double
+    counting is often the slowest mode, and J hardly depends on it, so it is still mixed, with μ.
     """
-    for own in (history, history.recent(1)):
+
+    def causal(own: History) -> tuple[Point, float]:
         mixed = Point.from_flat(metric.omega, own.mixed(mixing), counted)
         target = attrs.evolve(mixed, hybridization=metric.entries.allowed(mixed.hybridization))
-        if metric.size(target.flat - mixed.flat) <= MIXING.clipped * metric.size(own.residuals[-1]):
-            break
-    return target
+        return target, metric.size(target.flat - mixed.flat)
+
+    target, clipped = causal(history)
+    if clipped <= MIXING.clipped * metric.size(history.residuals[-1]):
+        return target
+    plain = causal(history.recent(1))[0]
+    return attrs.evolve(target, hybridization=plain.hybridization) if counted else plain
 
 
 def _pins_filling(problem: Iteration, state: State, image: Image, change: float) -> bool:
