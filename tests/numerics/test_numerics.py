@@ -94,6 +94,31 @@ def test_occupations_are_listed_and_counted_as_by_brute_force(seed):
     )
 
 
+@pytest.mark.parametrize("roughness", [0.0, 0.05, 5.0])
+def test_rough_steps_do_not_move_the_fixed_point(roughness):
+    """The last are too rough to serve at all."""
+    rates = np.linspace(0.05, 1, 30)
+    goal = np.cos(np.arange(30))
+
+    def step(x, rates=rates):
+        return np.r_[x[0], x[1:] + rates * (goal * x[0] - x[1:])]
+
+    found = fixed_point(
+        VectorSpace(),
+        step,
+        np.eye(31, dtype=complex)[0],
+        lambda x: x,
+        lambda x: x,
+        tolerance=1e-8,
+        least_gain=1.0,
+        capacity=31,
+        max_iterations=300,
+        offer=lambda best: None,
+        rough_step=lambda x: step(x, rates * (1 + roughness * goal)),
+    )
+    assert abs(found.vector[1:] - goal).max() <= 1e-8
+
+
 def test_restarts_do_not_forget_the_slowest_mode():
     """Each component relaxes to the first one, and the second takes 1,000 steps to do so."""
     factors = np.r_[1, 0.999, np.linspace(0, 0.9, 30)]

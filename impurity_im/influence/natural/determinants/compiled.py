@@ -361,8 +361,9 @@ def smoothed_column(
         source, rest, total, before = 1 + 0j, 0j, 0.0, 0.0
         for k in range(last + 1):
             pivot = z[j] - diagonal[k] - rest
-            inverse = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
-            added = (source.real**2 + source.imag**2) * (abs(inverse.real) + abs(inverse.imag))
+            square = 1 / (pivot.real**2 + pivot.imag**2)
+            inverse = pivot.conjugate() * square
+            added = (source.real**2 + source.imag**2) * np.sqrt(square)
             inverses[k], sources[k], weights[k] = inverse, source, 0.0
             if k > first:
                 weight = 1 / (before + added + _SETTLED) ** 2
