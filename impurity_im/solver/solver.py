@@ -375,7 +375,10 @@ class Solver(Options):
     def _in_liquid(
         self, wiring: Wiring, moment: Lindbladian, blank: Flow, tol: float
     ) -> tuple[Flow, float] | None:
-        """The result and the current from the ground state, if that meets `tol`."""
+        """The result and the current from the ground state, if that meets `tol`.
+
+        If it has used up `max_time`, no other method can follow, so it stands with its warning.
+        """
         if not isinstance(self.builder, AutomaticBuilder):
             return None
         rate = functools.cache(lambda: self._scales(wiring, moment).rate)
@@ -388,13 +391,20 @@ class Solver(Options):
         _, own, search = cold._stationary()
         run = LiquidRun(GreensRun(search), blank, liquid.window, liquid.densities)
         asked = {"task": blank.quantity, "lead": blank.lead}
+        deadline = Deadline(self.max_time, self._communicator)
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 found = cold._solve(run, asked, own, [search.moment])
         except ConvergenceError:
             return None
         if not (found.error or 0) <= tol:
-            return None
+            if not deadline.has_passed():
+                return None
+            message = (
+                f"The estimated error is {found.error:.1e}, above tol = {tol:g}: "
+                f"max_time = {self.max_time:g} s has run out."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
         warn_if_continued(self._connections(moment), blank.quantity)
         return attrs.evolve(
             _absolute(found), model=found.model | {"baths": described(self.baths)}

@@ -1,5 +1,6 @@
 """Currents, heat, noise and thermopower of the steady state."""
 
+import attrs
 import numpy as np
 import pytest
 from free_leads import landauer
@@ -118,6 +119,13 @@ def test_kondo_dot_meets_the_fermi_liquid_law(V):
     """With Z = 0.128 and Wilson's ratio 2."""
     law = 2 * (1 - (np.pi * 0.002 / 0.128) ** 2 - (V / 0.128) ** 2 / 2)
     assert_allclose(2 * np.pi * kondo(V).current().value / V, law, rtol=5e-3)
+
+
+def test_kondo_dot_keeps_its_fermi_liquid_result_once_the_time_is_up():
+    with pytest.warns(im.AccuracyWarning, match="max_time"):
+        found = attrs.evolve(kondo(0.01), max_time=1e-3).current()
+    assert found.builder == "natural"
+    assert_allclose(2 * np.pi * found.value / 0.01, 1.989, rtol=2e-2)
 
 
 @long
