@@ -41,12 +41,13 @@ class Ending:
 
     @property
     def _magnified(self) -> float:
-        """What the fixed point adds to the solver's error in a moment, as near its onset."""
+        """What a slow mode adds to the solver's error, as at a moment's onset or a metal's end."""
+        static = max(min(x.error or 0.0, x.matsubara_error or 1.0) for x in self.last.greens)
+        added = float((self.last.state.gain - 1) * static)
         if not self.problem.cell.is_ordered:
-            return 0.0
-        static = (min(x.error or 0.0, x.matsubara_error or 1.0) for x in self.last.greens)
+            return added
         moments = (abs(np.diff(x.steady_state.occupations)[::2]).max() for x in self.last.greens)
-        return float(min((self.last.state.gain - 1) * max(static), max(moments)))
+        return min(added, float(max(moments)))
 
     @property
     def shortfalls(self) -> list[str]:

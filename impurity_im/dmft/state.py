@@ -117,7 +117,7 @@ def following(
         pins_filling=_pins_filling(problem, state, found, change),
         mesh_error=found.mesh_error,
         sum_error=found.sum_error,
-        gain=history.gain() or state.gain,
+        gain=1.0 if changes_phase else history.gain() or state.gain,
         shortcuts=state.shortcuts | acted,
         peaks=state.peaks + peaks,
         faded=max(state.faded, short.faded),

@@ -84,6 +84,17 @@ def test_phase_meets_ct_hyb(name, U, options, bound, expected):
 
 
 @long
+def test_error_of_a_metal_near_its_end_counts_the_slow_mode():
+    """That magnifies each builder's own bias, so that the two loops differ by 6e-3."""
+    one, other = (
+        run(im.anderson(2.48), beta=100, tol=2e-3, builder=x) for x in ("natural", "balanced")
+    )
+    times = np.linspace(0, 400, 4001)
+    distance = abs(one.greens_function.functions(times) - other.greens_function.functions(times))
+    assert distance[:, 0].max() < one.error + other.error
+
+
+@long
 @pytest.mark.parametrize("U", [2.0, 2.4])
 def test_cold_metal_is_a_fixed_point_of_the_balanced_builder_too(U):
     loop, omega = run(im.anderson(U), beta=np.inf), np.linspace(-3, 3, 1201)

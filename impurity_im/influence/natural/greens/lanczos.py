@@ -195,7 +195,9 @@ class Lanczos:
             np.array(self._diagonal[:steps]),
             np.array(self._off_diagonal[1:steps]),
         )
-        averaged = len(diagonal) // GREENS.compared_part * (self._is_inside and not self.is_complete)
+        averaged = (
+            len(diagonal) // GREENS.compared_part * (self._is_inside and not self.is_complete)
+        )
         return ContinuedFraction(diagonal, off_diagonal, scale * readings, averaged)
 
     def responses(self, z: Array) -> Array:
