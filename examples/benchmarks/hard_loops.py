@@ -71,7 +71,26 @@ def spin_orbit():
         row(strength, greens.error, time.process_time() - start)
 
 
-PARTS = {x.__name__: x for x in (neighbours, hund, mott, spin_orbit)}
+def ligands():
+    """A doped CuO2 plane with U on its d orbital, beside one band, at tol = 1e-2."""
+    pd, pp, below = 0.6, 0.2, -1.5
+    forward = {
+        (0, 0): np.array([[0, pd, -pd], [pd, below, -pp], [-pd, -pp, below]]),
+        (1, 0): np.array([[0, 0, 0], [-pd, 0, pp], [0, 0, 0]]),
+        (0, 1): np.array([[0, 0, 0], [0, 0, 0], [pd, pp, 0]]),
+        (1, -1): np.array([[0, 0, 0], [0, 0, -pp], [0, 0, 0]]),
+    }
+    plane = im.dmft.TightBindingLattice(forward | {(-x, -y): t.T for (x, y), t in forward.items()})
+    square = im.dmft.TightBindingLattice(dict.fromkeys([(1, 0), (-1, 0), (0, 1), (0, -1)], -0.25))
+    shell = im.dmft.Shell([0], im.anderson(3.0, 0.0), double_counting="fll")
+    cpu(plane, [shell], beta=10.0, filling=4.85, tol=0.1)  # which loads the compiled loops
+    row("β", "d-p seconds", "One-band seconds")
+    for beta in (5.0, 20.0, np.inf):
+        models = (plane, [shell], 4.85), (square, im.anderson(2.0), 0.85)
+        row(beta, *(cpu(x, y, beta=beta, filling=held, tol=1e-2)[1] for x, y, held in models))
+
+
+PARTS = {x.__name__: x for x in (neighbours, hund, mott, spin_orbit, ligands)}
 if not SRVO3.exists():
     sys.exit("Skipped: the reference data files are not beside this checkout.")
 for name in sys.argv[1:] or PARTS:
