@@ -35,6 +35,7 @@ _THERMAL_SPREAD = (
 _NO_LIQUID = 1e-3  # a Z below this belongs to an insulator
 _STEP = 1e-3  # of the window, for a derivative
 _HOPELESS = 2.0  # in units of tol: a remainder that finer runs will not bring within it
+_COSTLY_CUT = 5e-7  # below which runs that move apart end the attempt, for the balanced builder
 _SHARPEST = 30.0  # the most by which Σ is fitted more closely than G(t) needs
 _SPECTRUM_SHARE = 1.0  # of G's distance, which counts beside the value's own
 
@@ -140,6 +141,10 @@ class LiquidRun(Measurement[Flow]):
         if remainder > _HOPELESS * tol or (greens.quasiparticle_weight < _NO_LIQUID).any():
             raise ConvergenceError("The bias or the temperature is too high for a Fermi liquid.")
         self._found[result], evidence = greens, reading.evidence
+        steps = abs(np.diff([x.value for x in self._found])) / result.size
+        is_costly = (linear_map.truncation.cut or 1) < _COSTLY_CUT
+        if is_costly and len(steps) > 1 and steps[-1] > max(steps[-2], tol / 2):
+            raise ConvergenceError("Finer cuts no longer settle the Fermi liquid's curvature.")
         more = curvature * (1 + curvature_error(linear_map.truncation))
         remainder += abs(self._value(greens, more) - result.value) / result.size
         own = remainder + _SPECTRUM_SHARE * evidence.own_error
