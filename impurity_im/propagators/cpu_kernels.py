@@ -39,15 +39,13 @@ def _row_times_tile(
     pointers: Array, indices: Array, values: Array, row: int, tile: Array, depth: int
 ) -> Any:
     """Σ_j M[row, j] tile[j], over j < depth."""
-    real, imaginary = lanes.zeros(), lanes.zeros()
+    total = lanes.zeros(tile)
     for p in range(np.int64(pointers[u(row)]), np.int64(pointers[u(row + 1)])):
         j = indices[u(p)]
         if j >= depth:
             break
-        value, entry = values[u(p)], lanes.load(tile, j * LANES)
-        real = lanes.scaled(value.real, entry, real)
-        imaginary = lanes.scaled(value.imag, entry, imaginary)
-    return lanes.times_i(imaginary, real)
+        total = lanes.multiplied(values[u(p)], lanes.load(tile, j * LANES), total)
+    return total
 
 
 @_compiled
@@ -61,7 +59,7 @@ def _rows_share(
     block = scratch[share, :LANES]
     tile = scratch[share, LANES:]
     loaded = -1
-    zero = lanes.zeros()
+    zero = lanes.zeros(x)
     for t in range(shares[share], shares[share + 1]):
         first = tasks[t, FIRST]
         width = tasks[t, WIDTH]
@@ -160,7 +158,7 @@ def _columns_share(
             lanes.prefetch(outbox if borrowed[ahead] else y, offset[ahead] + first)
             new = _row_times_tile(pointers, indices, values, base + k, tile, depth)
             if borrowed[row]:
-                lanes.store_first(outbox, at, count, lanes.scaled(scale, new, lanes.zeros()))
+                lanes.store_first(outbox, at, count, lanes.scaled(scale, new, lanes.zeros(x)))
             else:
                 lanes.store_first(
                     y, at, count, lanes.scaled(scale, new, lanes.load_first(y, at, count))

@@ -2,7 +2,8 @@
 
 LLVM neither keeps a short array of sums in registers nor vectorises complex loops by itself,
 which costs the hot loops several times their speed. These intrinsics spell the vectors out, and
-work on any CPU. Arrays are contiguous, and indexed as if flat.
+work on any CPU. Arrays are contiguous, and indexed as if flat. A register has the precision of
+the array that it came from.
 """
 
 from typing import Any
@@ -19,31 +20,38 @@ _SIZE = 2 * LANES
 _INT = ir.IntType(32)
 _LONG = ir.IntType(64)
 _DOUBLE = ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, _SIZE)
+_LINE = 512  # bits of a cache line
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, real: Any) -> None:
+        super().__init__(name=f"Lanes({real})")
+        self.real = real
 
 
-_LANES = _Lanes()
+def _lanes_of(array: Any) -> _Lanes:
+    return _Lanes(array.dtype.underlying_float)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        element = manager.lookup(kind.real).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, _SIZE))
 
 
 class _Emit:
     """Writes the instructions of one intrinsic."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def __init__(self, real: Any, context: Any, builder: Any, signature: Any, values: Any) -> None:
         self.context = context
         self.builder = builder
         self.kinds = signature.args
         self.values = values
+        self.bits = real.bitwidth
+        self.element = context.get_value_type(real)
+        self.vector = ir.VectorType(self.element, _SIZE)
+        self.suffix = f"v{_SIZE}f{self.bits}"  # of LLVM's functions on such a vector
 
     def address(self, argument: int, index: Any, kind: Any) -> Any:
         array = self.context.make_array(self.kinds[argument])
@@ -70,7 +78,7 @@ class _Emit:
         )
 
     def fused(self, a: Any, b: Any, c: Any) -> Any:
-        return self.call(f"llvm.fmuladd.v{_SIZE}f64", _VECTOR, a, b, c)
+        return self.call(f"llvm.fmuladd.{self.suffix}", self.vector, a, b, c)
 
     def fetch(self, argument: int, index: Any) -> None:
         line = self.address(argument, index, ir.IntType(8))
@@ -83,7 +91,7 @@ class _Emit:
 
     def joined(self, indices: list[Any], argument: int = 0) -> Any:
         """The complex numbers at these indices of an argument."""
-        parts = [self.read(argument, index, _DOUBLE, 2) for index in indices]
+        parts = [self.read(argument, index, self.element, 2) for index in indices]
         while len(parts) > 1:
             both = list(range(2 * parts[0].type.count))
             parts = [self.shuffle(a, both, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
@@ -91,21 +99,28 @@ class _Emit:
 
 
 def _code(result: Any, arguments: tuple[Any, ...], write: Any) -> Any:
+    """The precision is that of the result, or else of the first argument."""
+    real = (result if isinstance(result, _Lanes) else _lanes_of(arguments[0])).real
+
     def generate(*call: Any) -> Any:
-        return write(_Emit(*call), *call[3])
+        return write(_Emit(real, *call), *call[3])
 
     return result(*arguments), generate
 
 
 @intrinsic
-def zeros(typing: Any) -> Any:
-    return _code(_LANES, (), lambda emit: _VECTOR([0.0] * _SIZE))
+def zeros(typing: Any, like: Any) -> Any:
+    return _code(_lanes_of(like), (like,), lambda emit, _: emit.vector([0.0] * _SIZE))
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """array[index : index + LANES]."""
-    return _code(_LANES, (array, types.int64), lambda emit, _, at: emit.read(0, at, _DOUBLE, _SIZE))
+
+    def write(emit: _Emit, _: Any, at: Any) -> Any:
+        return emit.read(0, at, emit.element, _SIZE)
+
+    return _code(_lanes_of(array), (array, types.int64), write)
 
 
 @intrinsic
@@ -113,12 +128,11 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
     """As `load`, with zeros past the first `count` lanes, which are not read."""
 
     def write(emit: _Emit, _: Any, at: Any, count: Any) -> Any:
-        source, rest = emit.address(0, at, _VECTOR), _VECTOR([0.0] * _SIZE)
-        return emit.call(
-            f"llvm.masked.load.v{_SIZE}f64.p0", _VECTOR, source, _INT(8), emit.first(count), rest
-        )
+        source, rest = emit.address(0, at, emit.vector), emit.vector([0.0] * _SIZE)
+        name = f"llvm.masked.load.{emit.suffix}.p0"
+        return emit.call(name, emit.vector, source, _INT(4), emit.first(count), rest)
 
-    return _code(_LANES, (array, types.int64, types.int64), write)
+    return _code(_lanes_of(array), (array, types.int64, types.int64), write)
 
 
 @intrinsic
@@ -126,18 +140,17 @@ def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> 
     """array[index : index + min(count, LANES)] = value."""
 
     def write(emit: _Emit, _: Any, at: Any, count: Any, value: Any) -> Any:
-        target = emit.address(0, at, _VECTOR)
-        emit.call(
-            f"llvm.masked.store.v{_SIZE}f64.p0",
-            ir.VoidType(),
-            value,
-            target,
-            _INT(8),
-            emit.first(count),
-        )
+        target = emit.address(0, at, emit.vector)
+        is_whole = emit.builder.icmp_signed(">=", count, _LONG(LANES))
+        with emit.builder.if_else(is_whole, likely=True) as (whole, part):
+            with whole:  # on some processors a masked store costs many plain ones
+                emit.builder.store(value, target, align=4)
+            with part:
+                name = f"llvm.masked.store.{emit.suffix}.p0"
+                emit.call(name, ir.VoidType(), value, target, _INT(4), emit.first(count))
         return emit.context.get_dummy_value()
 
-    return _code(types.none, (array, types.int64, types.int64, _LANES), write)
+    return _code(types.none, (array, types.int64, types.int64, _lanes_of(array)), write)
 
 
 @intrinsic
@@ -147,7 +160,7 @@ def load_across(typing: Any, array: Any, index: Any) -> Any:
     def write(emit: _Emit, _: Any, at: Any) -> Any:
         return emit.joined([emit.builder.add(at, _LONG(k * LANES)) for k in range(LANES)])
 
-    return _code(_LANES, (array, types.int64), write)
+    return _code(_lanes_of(array), (array, types.int64), write)
 
 
 @intrinsic
@@ -161,14 +174,27 @@ def look_up(typing: Any, table: Any, base: Any, keys: Any, index: Any) -> Any:
         ]
         return emit.joined([builder.add(base, builder.sext(key, _LONG)) for key in keys])
 
-    return _code(_LANES, (table, types.int64, keys, types.int64), write)
+    return _code(_lanes_of(table), (table, types.int64, keys, types.int64), write)
 
 
 @intrinsic
 def scaled(typing: Any, factor: Any, value: Any, total: Any) -> Any:
     """factor × value + total, for a real factor."""
-    arguments = types.float64, _LANES, _LANES
-    return _code(_LANES, arguments, lambda emit, a, b, c: emit.fused(emit.spread(a), b, c))
+    arguments = value.real, value, value
+    return _code(value, arguments, lambda emit, a, b, c: emit.fused(emit.spread(a), b, c))
+
+
+@intrinsic
+def multiplied(typing: Any, factor: Any, value: Any, total: Any) -> Any:
+    """factor × value + total, for a complex factor."""
+
+    def write(emit: _Emit, factor: Any, value: Any, total: Any) -> Any:
+        real, imaginary = (emit.spread(emit.builder.extract_value(factor, k)) for k in (0, 1))
+        imaginary = emit.builder.fmul(imaginary, emit.vector([-1.0, 1.0] * LANES))
+        swapped = emit.shuffle(value, [k ^ 1 for k in range(_SIZE)])
+        return emit.fused(imaginary, swapped, emit.fused(real, value, total))
+
+    return _code(value, (factor, value, value), write)
 
 
 @intrinsic
@@ -177,9 +203,9 @@ def times_i(typing: Any, value: Any, total: Any) -> Any:
 
     def write(emit: _Emit, value: Any, total: Any) -> Any:
         swapped = emit.shuffle(value, [k ^ 1 for k in range(_SIZE)])
-        return emit.fused(_VECTOR([-1.0, 1.0] * LANES), swapped, total)
+        return emit.fused(emit.vector([-1.0, 1.0] * LANES), swapped, total)
 
-    return _code(_LANES, (_LANES, _LANES), write)
+    return _code(value, (value, value), write)
 
 
 @intrinsic
@@ -190,11 +216,11 @@ def product(typing: Any, factors: Any, value: Any, total: Any) -> Any:
         real, imaginary = (
             emit.shuffle(factors, [k - k % 2 + j for k in range(_SIZE)]) for j in (0, 1)
         )
-        imaginary = emit.builder.fmul(imaginary, _VECTOR([-1.0, 1.0] * LANES))
+        imaginary = emit.builder.fmul(imaginary, emit.vector([-1.0, 1.0] * LANES))
         swapped = emit.shuffle(value, [k ^ 1 for k in range(_SIZE)])
         return emit.fused(imaginary, swapped, emit.fused(real, value, total))
 
-    return _code(_LANES, (_LANES, _LANES, _LANES), write)
+    return _code(value, (value, value, value), write)
 
 
 @intrinsic
@@ -202,7 +228,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start to bring array[index : index + LANES] into the cache. Any index is safe."""
 
     def write(emit: _Emit, _: Any, at: Any) -> Any:
-        for k in (*range(0, LANES, 4), LANES - 1):
+        for k in (*range(0, LANES, _LINE // (2 * emit.bits)), LANES - 1):
             emit.fetch(0, emit.builder.add(at, _LONG(k)))
         return emit.context.get_dummy_value()
 
