@@ -289,6 +289,8 @@ class Sector(abc.ABC):
     entries that have this charge. The defaults suit NumPy vectors that are whole on every rank.
     """
 
+    rounding = 0.0  # the relative error that `advance` adds in unit time, if the sector is rough
+
     def __init__(self, linear_map: LinearMap, charge: Charge) -> None:
         self.problem, self.kernels = linear_map.problem, linear_map.kernels
         self.amplitudes = int(linear_map.amplitudes(charge))  # on all ranks together
@@ -339,6 +341,10 @@ class Sector(abc.ABC):
     def relax(self, vector: Vector) -> Vector:
         """Roughly the advance by `period`, with exactly the same fixed point."""
         return self.advance(vector, np.array([self.period]), self.probe)[0]
+
+    def rough(self) -> "Sector":
+        """One with the same vectors, whose `advance` and `relax` may be quicker and less exact."""
+        return self
 
     def drive(self, vector: Vector, times: Array, drive: Drive) -> Array:
         """The readings of `probe` at `times`, with the drive in place of the generator."""

@@ -63,10 +63,14 @@ class _Backwards:
     sources: list[Probe]  # at each point of the grid but the last
     ends: Array
     aliasing: float = 0.0
+    rounding: float = 0.0
 
     @property
     def sample_step(self) -> float:
         return float(self.grid[1])
+
+    def rough(self) -> "_Backwards":
+        return self
 
     def advance(
         self, vectors: Vector, times: Array, probe: None, *, transposed: bool

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..channels.superspace import superspace
+from ..core.checks import Array
 from ..core.errors import Unstable
 from ..influence.maps import LinearMap, Probe, Sector
 from ..influence.scales import Window, window
@@ -24,6 +25,7 @@ from ..runtime import progress
 
 RETARDED, LESSER, FORCE = range(3)
 _GROWTH = 1.3  # of the time span, between two fits
+_ROUNDED_SHARE = 0.25  # of the tolerance
 _LONG, _LONGEST = 150.0, 3000.0  # in units of the time in which the impurity forgets
 
 
@@ -88,19 +90,32 @@ def follow(
     horizon: float,
     stage: str,
 ) -> tuple[ExponentialSum, float, float]:
-    """Go on in time until a longer record no longer changes the fit, at any later time."""
-    width = scale.width
+    """Go on in time until a longer record no longer changes the fit, at any later time.
+
+    A rough sector serves for as long as its rounding, rate × t × |f(t)|, is far below the accuracy.
+    """
+    width, rough, rounded = scale.width, sector.rough(), 0.0
     step, tolerance = sector.sample_step, linear_map.accuracy * 0.2
     count = max(math.ceil(max(min(horizon / _GROWTH, _LONG / width), 12 / width) / step), 24)
     checkpoint = linear_map.problem.checkpoint
+
+    def advance(start: Vector, times: Array, elapsed: float) -> tuple[Vector, Array]:
+        nonlocal rough, rounded
+        end, values = rough.advance(start, times, probe, transposed=True)
+        sizes = abs(values).reshape(len(times), -1).max(axis=1)
+        added = rough.rounding * float(((elapsed + times) * sizes).max())
+        if added > _ROUNDED_SHARE * tolerance:
+            rough = sector
+            return sector.advance(start, times, probe, transposed=True)
+        rounded = max(rounded, added)
+        return end, values
+
     if stored := checkpoint.recall(stage):
         vector = sector.space.xp.asarray(stored["vector"])
         samples = stored["samples"]
         step = stored["step"]
     else:
-        vector, samples = sector.advance(
-            vector, step * np.arange(count + 1), probe, transposed=True
-        )
+        vector, samples = advance(vector, step * np.arange(count + 1), 0.0)
 
     def snapshot() -> dict[str, Any]:
         return {"vector": sector.space.to_host(vector), "samples": samples, "step": step}
@@ -111,7 +126,7 @@ def follow(
         checkpoint.keep(stage, snapshot)
         linear_map.problem.deadline.check()
         more = step * np.arange(1, math.ceil((_GROWTH - 1) * len(samples)) + 1)
-        vector, new = sector.advance(vector, more, probe, transposed=True)
+        vector, new = advance(vector, more, step * (len(samples) - 1))
         samples, horizon = np.concatenate([samples, new]), step * (len(samples) + len(new) - 1)
         progress.tick("following it in time, t =", horizon)
         if not abs(new).max() < 1.5 * abs(samples[0]).max() + 1:
@@ -128,4 +143,4 @@ def follow(
             horizon * width > _LONG and tails[-1] > min(tails[-4:-1]) > 30 * tolerance
         )
         if tails[-1] <= tolerance or hopeless:
-            return fit, horizon, tail
+            return fit, horizon, tail + rounded

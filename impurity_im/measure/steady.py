@@ -3,6 +3,7 @@
 GMRES solves (1 − e^(Lτ)) |ρ⟩ = 0 at unit trace; see docs/theory/measurements.md, Eq. (1).
 """
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
@@ -166,9 +167,9 @@ class SteadyStateSearch:
 
         steps = itertools.count(1)
 
-        def step(vector: Vector) -> Vector:
+        def step(vector: Vector, by: Sector = sector) -> Vector:
             progress.tick("finding the steady state, step", next(steps))
-            return sector.relax(vector)
+            return by.relax(vector)
 
         tolerance = linear_map.accuracy / 20
         suspect = may_bind([self.moment], linear_map.kernels)
@@ -180,6 +181,7 @@ class SteadyStateSearch:
         if self.method == "power":
             found = _power(sector, step, start, wanted, stuck)
         else:
+            rough = sector.rough()
             # Weak coupling and blockade slow the relaxation, before any iteration has shown it.
             found = fixed_point(
                 sector.space,
@@ -192,6 +194,7 @@ class SteadyStateSearch:
                 capacity=min(room, _MOST_VECTORS),
                 max_iterations=_MAX_ITERATIONS,
                 offer=offer,
+                rough_step=None if rough is sector else functools.partial(step, by=rough),
             )
         self._gain, self._settled = found.gain, found.gain < 1.1 * self._gain
         if found.gain > stuck:

@@ -20,7 +20,11 @@ from ..core.errors import Unstable
 from .krylov import Arnoldi, Vector, VectorSpace
 
 RITZ_STEPS = 14
+SINGLE_ROUNDING = 2.0**-24
 _MAX_GROWTH = 9.0  # ln of the largest term; rounding errors are magnified by as much
+_SINGLE_GROWTH = 3.0  # the same, for a series that may be summed in single precision
+_SINGLE_TOLERANCE = SINGLE_ROUNDING * math.exp(_SINGLE_GROWTH)
+_FILTER_TOLERANCE = 1e-3
 _MAX_TERMS = 400
 
 
@@ -59,8 +63,13 @@ class FaberSeries:
     tolerance: float
 
     @classmethod
-    def around(cls, points: Array, longest: float, tolerance: float) -> "FaberSeries":
-        """The ellipse around `points` and the step, at most `longest`, that go furthest a term."""
+    def around(
+        cls, points: Array, longest: float, tolerance: float, growth: float
+    ) -> "FaberSeries":
+        """The ellipse around `points` and the step, at most `longest`, that go furthest a term.
+
+        No term is larger than e^`growth`.
+        """
         middle = (points.imag.max() + points.imag.min()) / 2
         x, y = np.minimum(points.real, 0), abs(points.imag - middle)
         size = max(-x.min(), y.max(), 1e-3 / longest)
@@ -70,7 +79,7 @@ class FaberSeries:
         a = (max(-x.min(), 0.02 * size) + overhang) / 2 * np.array([1.03, 1.1, 1.25, 1.5, 2, 3])
         center = overhang - a
         b = (y / np.sqrt(1 - ((x - center[..., None]) / a[..., None]) ** 2)).max(axis=-1)
-        duration = np.minimum(np.minimum(_MAX_GROWTH / overhang, _MAX_TERMS / b), longest)
+        duration = np.minimum(np.minimum(growth / overhang, _MAX_TERMS / b), longest)
         duration = longest / np.ceil(longest / duration)
         r = 1 + np.geomspace(1e-3, 1e3, 30)[:, None, None]
         exponent = duration * (center + (a + b) / 2 * r + (a - b) / 2 / r)
@@ -99,7 +108,7 @@ class Exponential:
     """Evolves vectors by L, whose spectrum lies near or inside the hull of `points`.
 
     Each step checks its last term. If the spectrum reaches further, the step is taken again on
-    a wider ellipse.
+    a wider ellipse. A series is summed in the precision of its vector.
     """
 
     def __init__(self, space: VectorSpace, points: Array, tolerance: float) -> None:
@@ -107,11 +116,11 @@ class Exponential:
         self._widenings = 0
         self._series = functools.lru_cache(maxsize=64)(self._plan)
 
-    def _plan(self, longest: float, tolerance: float, widenings: int) -> FaberSeries:
+    def _plan(self, longest: float, tolerance: float, growth: float, widenings: int) -> FaberSeries:
         middle = 0.5j * (self.points.imag.max() + self.points.imag.min())
         offsets = (self.points - middle) * 1.15**widenings
         points = middle + 1.25 * offsets.real + 1.06j * offsets.imag  # Ritz values fall short
-        return FaberSeries.around(points, longest, tolerance)
+        return FaberSeries.around(points, longest, tolerance, growth)
 
     def advance(
         self,
@@ -121,13 +130,16 @@ class Exponential:
         observe: Callable[[Vector], Vector] | None = None,
     ) -> tuple[Vector, Array]:
         """The vector at the last of the ascending `times`, and what `observe` reads at each."""
+        tolerance, growth = self.tolerance, _MAX_GROWTH
+        if vector.dtype == np.complex64:
+            tolerance, growth = max(tolerance, _SINGLE_TOLERANCE), _SINGLE_GROWTH
         readings = []
         now = 0.0
         done = int(np.searchsorted(times, 0, side="right"))
         if observe is not None:
             readings.append(np.tile(self.space.collect(observe(vector)), (done, 1)))
         while done < len(times):
-            series = self._series(_rounded_up(times[-1]), self.tolerance, self._widenings)
+            series = self._series(_rounded_up(times[-1]), tolerance, growth, self._widenings)
             left = times[-1] - now
             steps = math.ceil(left / series.duration - 1e-9)
             end = times[-1] if steps <= 1 else now + left / steps
@@ -145,9 +157,12 @@ class Exponential:
         return vector, np.concatenate(readings) if readings else np.zeros((len(times), 0))
 
     def filter(self, recurrence: Recurrence, vector: Vector, duration: float) -> Vector:
-        """A cheap polynomial near e^{L duration}, which keeps the null vector of L exactly."""
+        """A cheap polynomial near e^{L duration}, which keeps the null vector of L exactly.
+
+        It is the same in both precisions, so that one can find corrections for the other.
+        """
         while True:
-            series = self._series(duration, 1e-3, self._widenings)
+            series = self._series(duration, _FILTER_TOLERANCE, _SINGLE_GROWTH, self._widenings)
             result = (vector, np.zeros(0))
             weights = series.coefficients(np.array([series.duration]))[0]
             weights /= weights @ series.at_zero(len(weights))

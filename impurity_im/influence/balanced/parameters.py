@@ -63,6 +63,10 @@ class BalancedStepParameters:
     drive_error: int = margin(10)
     # The least, in accuracies.
     least_drive_error: float = margin(0.2)
+    # The least accuracy for single precision, whose noise of 1e-6 must stay below G's fit.
+    single_accuracy: float = rounding(5e-4)
+    # The amplitudes from which it is worth its own compiled loops and tables.
+    single_amplitudes: int = tuned(10_000)
 
 
 @attrs.frozen

@@ -3,6 +3,7 @@
 A Faber series gives e^(Lt) |ρ⟩, for the L of docs/theory/balanced.md, Eq. (2).
 """
 
+import copy
 import functools
 import itertools
 import math
@@ -14,8 +15,9 @@ import scipy.sparse as sp
 
 from ...channels.drive import Drive
 from ...core.checks import Array
-from ...numerics.faber import Exponential, Recurrence, ritz_values
+from ...numerics.faber import SINGLE_ROUNDING, Exponential, Recurrence, ritz_values
 from ...numerics.krylov import Vector
+from ...propagators.kernels import Kernels
 from ...propagators.layout import LANES, Diagonal
 from ..leads import KINDS, REAL, SQUARE, Place
 from ..maps import Charge, LinearMap, Probe, Sector
@@ -24,6 +26,7 @@ from .modes import COST_UNIT
 from .parameters import STEPS
 from .staircase import Staircase, masks_of
 from .stepper import BalancedStepper
+from .sweeps import in_single
 
 _PHASES = np.exp(2j * np.pi * np.arange(251) / 251)
 
@@ -55,6 +58,7 @@ class BalancedSector(Sector):
         self._vacuum = stairs.locate(0, 0, self.states)
         self._tolerance = float(np.clip(STEPS.tolerance_share * owner.accuracy, *STEPS.tolerances))
         self._recurrences: dict[bool, Recurrence] = {}
+        self._precision: type = np.complex128
 
     @functools.cached_property
     def probe(self) -> Probe:
@@ -141,14 +145,16 @@ class BalancedSector(Sector):
         tables = np.array([stairs.tables(term.T if transposed else term, masks) for term in terms])
         flips = stairs.flips(abs(tables[:, 1:]).sum(axis=0) + 0j, masks[1:], stairs)
         sweeps = stairs.varied_sweeps([self._basis.lead_terms(*x) for x in leads], transposed)
-        vacuum, *edges = self._edge
+        vacuum, row_edge, column_edge = self._edge
+        edges = row_edge, column_edge.astype(self._precision, copy=False)
 
         def member(coefficients: Array) -> Recurrence:
             along_rows, along_columns = sweeps(coefficients[: len(leads)])
+            if self.rounding:
+                along_rows, along_columns = in_single(along_rows), along_columns.in_single()
             table = np.tensordot(coefficients, tables, 1)
-            diagonal = Diagonal(
-                kernels.place(table[0] + vacuum), stairs.row_state, stairs.column_state, *edges
-            )
+            own = kernels.place((table[0] + vacuum).astype(self._precision))
+            diagonal = Diagonal(own, stairs.row_state, stairs.column_state, *edges)
             off_diagonal = flips._replace(tables=kernels.place(table[1:]))
 
             def recurrence(
@@ -194,11 +200,30 @@ class BalancedSector(Sector):
         self, vector: Vector, times: Array, probe: Probe, *, transposed: bool = False
     ) -> tuple[Vector, Array]:
         self.problem.deadline.check()
-        return self._exponential.advance(self.recurrence(transposed), vector, times, probe)
+        probe = Probe(probe.weights.astype(self._precision, copy=False), probe.positions)
+        vector = vector.astype(self._precision, copy=False)
+        vector, read = self._exponential.advance(self.recurrence(transposed), vector, times, probe)
+        return vector.astype(complex, copy=False), read
 
     def relax(self, vector: Vector) -> Vector:
         self.problem.deadline.check()
-        return self._exponential.filter(self.recurrence(), vector, self.period)
+        vector = vector.astype(self._precision, copy=False)
+        vector = self._exponential.filter(self.recurrence(), vector, self.period)
+        return vector.astype(complex, copy=False)
+
+    def rough(self) -> Sector:
+        """In single precision, which the host's own loops take. It rounds each rate of L."""
+        if (
+            type(self._stairs.kernels) is not Kernels
+            or self.space.xp is not np
+            or self.amplitudes < STEPS.single_amplitudes
+            or self._accuracy < STEPS.single_accuracy * self.problem.magnification
+        ):
+            return self
+        fastest, rough = abs(self._exponential.points).max(), copy.copy(self)
+        rough._precision, rough._recurrences = np.complex64, {}
+        rough.rounding = float(2 * SINGLE_ROUNDING * fastest)
+        return rough
 
     def relax_from(self, source: Vector) -> Vector:
         """The source rides along as one more entry of the vector, which stays 1."""

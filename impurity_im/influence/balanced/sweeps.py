@@ -1,5 +1,7 @@
 """The generator of the two halves on a staircase, cut into tasks for threads and ranks."""
 
+import copy
+
 import attrs
 import numpy as np
 import scipy.sparse as sp
@@ -88,6 +90,12 @@ class SideMatrix:
         return SweepTables(
             pointers, indices, values, place(tasks.astype(np.int64)), place(shares), scratch
         )
+
+
+def in_single(sweep: SweepTables) -> SweepTables:
+    """For vectors of single precision, on the host. The two share their scratch."""
+    scratch = sweep.scratch.view(np.complex64).reshape(len(sweep.scratch), -1, LANES)
+    return sweep._replace(values=sweep.values.astype(np.complex64), scratch=scratch)
 
 
 def row_sweep(matrix: SideMatrix, base: Array, length: Array) -> tuple[SweepTables, float]:
@@ -201,6 +209,12 @@ class ColumnSweep:
         self.sweep = matrix.sweep(own.tiles, _COLUMN_WORK)
         size = max(self._sent.sum(), self._received.sum())
         self._outbox, self._inbox = (kernels.space.xp.zeros(size, complex) for _ in range(2))
+
+    def in_single(self) -> "ColumnSweep":
+        single = copy.copy(self)
+        single.sweep = in_single(self.sweep)
+        single._outbox, single._inbox = (x.view(np.complex64) for x in (self._outbox, self._inbox))
+        return single
 
     def borrow(self, x: Vector) -> None:
         if not self._alone:
