@@ -11,7 +11,8 @@ from ..dmft.structure import cell_of
 from ..lattices.crystal import Crystal, staggering_of
 from ..solver.forecast import Forecast
 from ..solver.leads import by_group, connections_of
-from ..solver.solver import Context, Solver, in_context
+from ..solver.runner import Context
+from ..solver.solver import Solver, in_context
 from .catalogue import TASKS
 from .job import Job
 from .lattice_tasks import DMFTTask

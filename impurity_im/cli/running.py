@@ -14,7 +14,8 @@ from ..runtime.clock import Deadline
 from ..runtime.parallel import Communicator
 from ..solver.estimate import bounded_error
 from ..solver.registry import load
-from ..solver.solver import Context, built_ahead, in_context
+from ..solver.runner import Context
+from ..solver.solver import built_ahead, in_context
 from .display import described
 from .folder import POINTS
 from .job import Job

@@ -1,5 +1,10 @@
 """The errors and the warning that users can catch."""
 
+import inspect
+import os
+import warnings
+from pathlib import Path
+
 
 class InputError(ValueError):
     """The input is wrong. The message names the value, and says what would be right."""
@@ -31,3 +36,11 @@ class OutOfTime(Exception):
 
 class Terminated(Exception):
     """SIGTERM has come, so the work in hand is to be saved and left."""
+
+
+def warn_user(message: str) -> None:
+    """An `AccuracyWarning` at the nearest line that is not the package's."""
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

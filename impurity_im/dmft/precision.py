@@ -11,13 +11,15 @@ from .parameters import STEPS
 class NextSolve:
     """A trial is one run, with no error. An early solve may meet its `tol` on either axis.
 
-    The `goal` is the accuracy at which the loop aims.
+    The `goal` is the accuracy at which the loop aims. A solve that `is_smoothing` only takes out
+    the noise that early ones have left on the real axis.
     """
 
     tol: float
     is_trial: bool = False
     is_early: bool = False
     goal: float | None = None
+    is_smoothing: bool = False
 
 
 def next_solve(
@@ -41,12 +43,10 @@ def next_solve(
     is_trial = len(changes) % STEPS.trials > 0 and _expected(changes) > tol
     is_trial &= STEPS.near_reach * amplitudes < limits.REACH
     if is_slow and own == tol:
-        # An early solve leaves noise on the real axis, which a cheap one can take out.
         if last is not None and last.is_early:
-            return NextSolve(2 * tol, goal=tol)
+            return NextSolve(2 * tol, goal=tol, is_smoothing=True)
         # That one's change was mostly the noise, so this solve may well be the last.
-        follows_cheap_one = last is not None and last.tol == 2 * tol and not last.is_trial
-        return NextSolve(tol, is_trial and not follows_cheap_one, goal=tol)
+        return NextSolve(tol, is_trial and not (last and last.is_smoothing), goal=tol)
     early = STEPS.early_large if own > STEPS.loosest else STEPS.early
     is_far = own > tol or _expected(changes) > STEPS.tighter * tol
     return NextSolve(own, is_trial, is_far and len(changes) < early, tol)

@@ -14,7 +14,8 @@ from ..influence.warm_start import SeriesStep, WarmStart
 from ..measure.greens import GreensFunction
 from ..runtime.parallel import Communicator
 from ..solver.leads import Ordered
-from ..solver.solver import Context, Solver, in_context
+from ..solver.runner import Context
+from ..solver.solver import Solver, in_context
 from .parameters import STEPS
 from .precision import NextSolve
 

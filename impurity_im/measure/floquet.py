@@ -125,9 +125,8 @@ class Floquet(StateResult):
 
 @attrs.frozen(eq=False)
 class Period:
-    """One period from the vector `start` to `end`: its readings, and the charges that pass."""
+    """One period up to the vector `end`: its readings, and the charges that pass."""
 
-    start: Vector
     end: Vector
     readings: Array
     charges: Array
@@ -139,7 +138,7 @@ class Period:
             vector, passed = stepper.counting(vector, early, late)
             readings.append(stepper.read(vector, late))
             charges.append(passed)
-        return cls(start, vector, np.array(readings), np.sum(charges, axis=0))
+        return cls(vector, np.array(readings), np.sum(charges, axis=0))
 
 
 @attrs.define(eq=False)
@@ -155,8 +154,8 @@ class PeriodicSearch:
     def times(self) -> Array:
         return np.linspace(0, self.period, POINTS + 1)
 
-    def solve(self, linear_map: LinearMap) -> tuple[Sector, Period, FixedPoint]:
-        """The period that checks the residual is also the one that is read."""
+    def solve(self, linear_map: LinearMap, reads: bool) -> tuple[Sector, Period | None, FixedPoint]:
+        """If it `reads` a period, that is also the one that checks the residual."""
         require_leads_apart(linear_map, "a Floquet state")
         problem, space = linear_map.problem, linear_map.problem.superspace
         neutral, moment = (0,) * problem.flavours, self.drive.samples[-1]
@@ -178,14 +177,14 @@ class PeriodicSearch:
             progress.tick("finding the periodic state, period", next(counter))
             return stepper.advance(vector, 0.0, self.period)
 
-        read: list[Period] = []
+        period: Period | None = None
 
         def checked(vector: Vector) -> Vector:
-            if vector is start:  # which is seldom the answer
+            nonlocal period
+            if vector is start or not reads:  # the start is seldom the answer
                 return step(stepper, vector)
-            read.clear()
-            read.append(Period.of(stepper, vector, self.times))
-            return read[0].end
+            period = Period.of(stepper, vector, self.times)
+            return period.end
 
         slowest = max(
             relaxation_time(moment, linear_map.kernels), 1 / (linear_map.weakest_rate or math.inf)
@@ -214,7 +213,9 @@ class PeriodicSearch:
                 "the impurity relaxes too slowly, or not at all."
             )
         self._last, self._gain = (sector, found.vector), found.gain
-        return sector, read[0] if read else Period.of(stepper, start, self.times), found
+        if reads and period is None:
+            period = Period.of(stepper, start, self.times)
+        return sector, period, found
 
     def evidence(self, sector: Sector, found: FixedPoint) -> Evidence:
         return Evidence(
@@ -244,7 +245,8 @@ class FloquetRun(Measurement[Floquet]):
         return max(state_distance(one.result, other.result), 2 * float(moved.max(initial=0)))
 
     def run(self, linear_map: LinearMap) -> Reading[Floquet]:
-        (sector, period, found), times = self.search.solve(linear_map), self.search.times
+        (sector, period, found), times = self.search.solve(linear_map, True), self.search.times
+        assert period is not None
         space, count = linear_map.problem.superspace, len(sector.states)
         values = np.zeros((len(times), space.size), complex)
         values[:, sector.states] = period.readings[:, :count]
@@ -276,7 +278,7 @@ class AveragedRun(Measurement[AveragedSpectrum]):
         return float(abs(one.result.functions(times) - other.result.functions(times)).max())
 
     def run(self, linear_map: LinearMap) -> Reading[AveragedSpectrum]:
-        sector, _, found = self.search.solve(linear_map)
+        sector, _, found = self.search.solve(linear_map, reads=False)
         drive, period = self.search.drive, self.search.period
         rows, horizon, tail = averaged_functions(linear_map, sector, found.vector, drive, period)
         functions = ExponentialSum(

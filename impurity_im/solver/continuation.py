@@ -1,6 +1,5 @@
 """What a result owes to baths that were fitted off the real axis."""
 
-import warnings
 from collections.abc import Sequence
 
 import attrs
@@ -9,7 +8,7 @@ import numpy as np
 from ..baths.base import Bath
 from ..baths.continuation.bath import Rivals, rivals_of
 from ..baths.continuation.parameters import CONTINUATION
-from ..core.errors import AccuracyWarning
+from ..core.errors import warn_user
 from ..measure.continuation import Change, change_in_time
 from ..measure.greens import GreensFunction
 from ..numerics.matsubara import lowest_frequency
@@ -38,11 +37,9 @@ def with_continuation(
     y = np.geomspace(np.nan_to_num(lowest, nan=rate), rate + abs(greens.levels).max())
     moved = max(x.misfit for x, _ in continued) * float(abs(greens.retarded(centre + 1j * y)).max())
     if moved > tol:
-        warnings.warn(
+        warn_user(
             f"The Δ that was given is noisy, acausal or cut off. The nearest causal one differs by "
-            f"enough to move G by {moved:.1e}, above tol = {tol:g}.",
-            AccuracyWarning,
-            stacklevel=3,
+            f"enough to move G by {moved:.1e}, above tol = {tol:g}."
         )
     error, imaginary = (
         x if x is None else max(x, moved) for x in (greens.error, greens.matsubara_error)
@@ -58,10 +55,8 @@ def with_continuation(
 
 def warn_if_continued(connections: Sequence[Connection], task: str) -> None:
     if _continued(connections):
-        warnings.warn(
+        warn_user(
             f"A bath was fitted off the real axis, and other fits would give another {task} in "
             "real time. error does not hold that. The continuation_error of greens_function() "
-            "gives its size.",
-            AccuracyWarning,
-            stacklevel=4,
+            "gives its size."
         )

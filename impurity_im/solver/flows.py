@@ -1,27 +1,30 @@
-"""The natural sizes of what flows from a lead, and whether a Fermi liquid can give it."""
+"""What flows from a lead: its natural size, and the measurement that gives it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
-from ..baths.base import Bath, Leads, checked_density, fermi_parameters
-from ..baths.driven import Refilled
+from ..baths.base import Bath
 from ..baths.kernel import Kernel
-from ..baths.survey import covering_mesh
-from ..channels.base import Lindbladian, conserved_charges
+from ..channels.base import Lindbladian
 from ..channels.operators import size_of
 from ..core.errors import InputError
-from ..measure.flows import Flow
-from ..measure.low_bias import BiasWindow
-from ..numerics.lattice import unique_rows
-from .transport import is_proportional
+from ..influence.builder import build_once
+from ..influence.equilibrium import obstacle
+from ..measure.conductance import Conductance, ConductanceRun
+from ..measure.flows import Flow, FlowRun, HeatRun, NoiseRun, ThermopowerRun
+from .choice import AutomaticBuilder
+from .liquid import in_liquid
+from .runner import Runner
+from .transport import checked_lead, is_proportional, require_movable
 from .wiring import Wiring
 
 _FLOOR = 0.05  # of the largest flow that the leads allow
 _THERMOPOWER_FLOOR = 0.1
-_LIQUID_BIAS = 0.4  # the window over the rate, past which its fourth power is above tol at Z = 1
+_QUANTUM = 2.0  # of conductance, with both spins
 
 
 @attrs.frozen
@@ -70,40 +73,52 @@ def potentials_of(wiring: Wiring, lead: int) -> list[float]:
     return found
 
 
-@attrs.frozen(eq=False)
-class Liquid:
-    """The `baths` of the ground state that stands in for a small `window`, and the lead's J."""
-
-    window: BiasWindow
-    baths: list[Bath]
-    densities: list[Bath]
+def _scales(runner: Runner, wiring: Wiring, moment: Lindbladian) -> FlowScales:
+    builder = AutomaticBuilder().first_choice(runner.tol)
+    found = build_once(builder, wiring.baths, runner.communicator, runner.context.built)
+    return FlowScales.of([x.kernel for x in found if x is not None], moment)
 
 
-def liquid_for(
-    wiring: Wiring, moment: Lindbladian, lead: int, rate: Callable[[], float], tol: float
-) -> Liquid | None:
-    """None unless G is diagonal, and all leads are in proportion, near one cold Fermi level."""
-    flavours = wiring.frame.flavours
-    labels = conserved_charges([moment], flavours).reduce(np.eye(flavours, dtype=int))
-    if not all(isinstance(x, Bath) for x in wiring.baths) or len(unique_rows(labels)[0]) < flavours:
-        return None
-    each = [np.array([fermi_parameters(x) for x in bath.leads]) for bath in wiring.baths]
-    count = len(each[0])
-    if not all(np.array_equal(x, each[0]) for x in each) or len(np.unique(each[0], axis=0)) < 2:
-        return None
-    if not each[0][:, 0].all() or not all(
-        is_proportional(wiring, moment, k, needs_equilibrium=False) for k in range(count)
+def _absolute(flow: Flow) -> Flow:
+    return attrs.evolve(flow, error=flow.error and flow.error * flow.size)
+
+
+def flow_of(runner: Runner, quantity: str, lead: int, kind: type[FlowRun]) -> Flow:
+    moment, wiring, search = runner.stationary(keeps_leads=True)
+    scales, lead = _scales(runner, wiring, moment), checked_lead(wiring, lead)
+    blank, unit, size = scales.blank(quantity, lead)
+    if kind is not NoiseRun and (
+        found := in_liquid(runner, wiring, moment, blank, lambda: scales.rate)
     ):
-        return None
-    mesh, _ = covering_mesh(wiring.baths[0].leads)
-    weights = np.array([checked_density(x, mesh).sum() for x in wiring.baths[0].leads])
-    window = BiasWindow(weights / weights.sum(), *each[0].T)
-    if math.sqrt(window.squared_width) > _LIQUID_BIAS * tol**0.25 * rate():
-        return None
-    cold: dict[int, Bath] = {
-        id(bath): Leads(tuple(Refilled(x, beta=math.inf, mu=window.centre) for x in bath.leads))
-        for bath in wiring.baths
-    }
-    return Liquid(
-        window, [cold[id(x)] for x in wiring.baths], [x.leads[lead] for x in wiring.baths]
-    )
+        return _absolute(found[0])
+    more: dict[str, Any] = {"potentials": potentials_of(wiring, lead)} if kind is HeatRun else {}
+    run, asked = kind(search, blank, unit, size, **more), {"task": quantity, "lead": lead}
+    return _absolute(runner.solve(run, asked, wiring, [search.moment]))
+
+
+def conductance_of(runner: Runner, lead: int) -> Conductance:
+    moment, wiring, search = runner.stationary(keeps_leads=True)
+    require_movable(wiring, lead := checked_lead(wiring, lead))
+    blank = Flow(quantity="conductance", value=0.0, floor=_QUANTUM, lead=lead)
+    relative = attrs.evolve(runner, tol=runner.tol / (_QUANTUM * wiring.frame.flavours / 2))
+    if found := in_liquid(
+        relative, wiring, moment, blank, lambda: _scales(runner, wiring, moment).rate
+    ):
+        flow, current = _absolute(found[0]), found[1]
+        shared = {name: getattr(flow, name) for name in ("value", "error", "model", "settings")}
+        return Conductance(lead=lead, current=current, **shared)
+    run = ConductanceRun(search, lead, is_proportional(wiring, moment, lead))
+    return runner.solve(run, {"task": "conductance", "lead": lead}, wiring, [search.moment])
+
+
+def thermopower_of(runner: Runner, lead: int) -> Flow:
+    moment, wiring, search = runner.stationary(keeps_leads=True)
+    require_movable(wiring, lead := checked_lead(wiring, lead))
+    if reason := obstacle(search.moment, wiring.baths):
+        raise InputError(f"The thermopower is one of equilibrium, but {reason}.")
+    if all(x is None or len(x.leads) < 2 for x in wiring.baths if isinstance(x, Bath | None)):
+        raise InputError("The thermopower needs a second lead, for a current to flow to.")
+    blank = _scales(runner, wiring, moment).blank("thermopower", lead)[0]
+    run = ThermopowerRun(ConductanceRun(search, lead, is_proportional(wiring, moment, lead)), blank)
+    asked = {"task": "thermopower", "lead": lead}
+    return _absolute(runner.solve(run, asked, wiring, [search.moment]))

@@ -62,7 +62,9 @@ class BalancedMap(LinearMap):
         tol, cut = self.problem.tol, self.truncation.cut
         if not (self.problem.series and cut and error):
             return None
-        spare = SCHEDULE.cut_ratio if error < SCHEDULE.spare_error * tol else 1
+        spare = 1.0
+        if error < SCHEDULE.spare_error * tol:  # the error rises no faster than the cut
+            spare = min(SCHEDULE.aimed_error * tol / error, SCHEDULE.cut_ratio)
         return SCHEDULE.warm_span * spare * cut / tol
 
     def on(self, communicator: Communicator) -> Self:

@@ -79,8 +79,10 @@ class BalancedScheduleParameters:
     warm_span: int = derived(10)
     # It begins at this cut at most.
     coarsest_warm: float = tuned(0.03)
-    # It begins one run earlier if the last error was below this share of tol.
-    spare_error: float = tuned(0.25)
+    # It begins coarser if the last error was below this share of tol. Any change upsets the mixing.
+    spare_error: float = tuned(0.55)
+    # It then aims at this share.
+    aimed_error: float = tuned(0.75)
     # The first cut, in units of tol.
     first_share: int = tuned(3)
     # And at most this.
@@ -111,8 +113,6 @@ class BalancedScheduleParameters:
     loosest_fixed: float = tuned(1e-2)
     # The accuracy of the measurement where no bath has a mode.
     exact_accuracy: float = rounding(1e-8)
-    # A series starts one cut coarser if its last error was below tol over this.
-    spare: int = tuned(4)
 
 
 MODES = BalancedModeParameters()

@@ -58,7 +58,6 @@ class BalancedSector(Sector):
         self._vacuum = stairs.locate(0, 0, self.states)
         self._tolerance = float(np.clip(STEPS.tolerance_share * owner.accuracy, *STEPS.tolerances))
         self._recurrences: dict[bool, Recurrence] = {}
-        self._precision: type = np.complex128
 
     @functools.cached_property
     def probe(self) -> Probe:
@@ -146,14 +145,14 @@ class BalancedSector(Sector):
         flips = stairs.flips(abs(tables[:, 1:]).sum(axis=0) + 0j, masks[1:], stairs)
         sweeps = stairs.varied_sweeps([self._basis.lead_terms(*x) for x in leads], transposed)
         vacuum, row_edge, column_edge = self._edge
-        edges = row_edge, column_edge.astype(self._precision, copy=False)
+        edges = row_edge, self._narrowed(column_edge)
 
         def member(coefficients: Array) -> Recurrence:
             along_rows, along_columns = sweeps(coefficients[: len(leads)])
             if self.rounding:
                 along_rows, along_columns = in_single(along_rows), along_columns.in_single()
             table = np.tensordot(coefficients, tables, 1)
-            own = kernels.place((table[0] + vacuum).astype(self._precision))
+            own = kernels.place(self._narrowed(table[0] + vacuum))
             diagonal = Diagonal(own, stairs.row_state, stairs.column_state, *edges)
             off_diagonal = flips._replace(tables=kernels.place(table[1:]))
 
@@ -200,16 +199,20 @@ class BalancedSector(Sector):
         self, vector: Vector, times: Array, probe: Probe, *, transposed: bool = False
     ) -> tuple[Vector, Array]:
         self.problem.deadline.check()
-        probe = Probe(probe.weights.astype(self._precision, copy=False), probe.positions)
-        vector = vector.astype(self._precision, copy=False)
+        vector, probe = self._narrowed(vector), Probe(self._narrowed(probe.weights), probe.positions)
         vector, read = self._exponential.advance(self.recurrence(transposed), vector, times, probe)
-        return vector.astype(complex, copy=False), read
+        return self._widened(vector), read
 
     def relax(self, vector: Vector) -> Vector:
         self.problem.deadline.check()
-        vector = vector.astype(self._precision, copy=False)
-        vector = self._exponential.filter(self.recurrence(), vector, self.period)
-        return vector.astype(complex, copy=False)
+        vector = self._exponential.filter(self.recurrence(), self._narrowed(vector), self.period)
+        return self._widened(vector)
+
+    def _narrowed(self, array: Vector) -> Vector:
+        return array.astype(np.complex64) if self.rounding else array
+
+    def _widened(self, array: Vector) -> Vector:
+        return array.astype(complex) if self.rounding else array
 
     def rough(self) -> Sector:
         """In single precision, which the host's own loops take. It rounds each rate of L."""
@@ -221,8 +224,7 @@ class BalancedSector(Sector):
         ):
             return self
         fastest, rough = abs(self._exponential.points).max(), copy.copy(self)
-        rough._precision, rough._recurrences = np.complex64, {}
-        rough.rounding = float(2 * SINGLE_ROUNDING * fastest)
+        rough.rounding, rough._recurrences = float(2 * SINGLE_ROUNDING * fastest), {}
         return rough
 
     def relax_from(self, source: Vector) -> Vector:

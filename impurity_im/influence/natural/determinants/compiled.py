@@ -20,7 +20,6 @@ from .tables import Excitations, Index, SymmetryGroup
 _LAST_BIT, _WORD_SHIFT = 63, 6  # of a word of 2⁶ bits
 _SLOT_SHIFT, _SIEVE_SHIFT = 8, 32  # where a key's bits for the table and for its filter begin
 _LOCAL_BITS, _CORE_BITS = 0b11, 0b1111  # d on the ket and the bra, and the whole core
-_SETTLED = 1e-100  # what a row may add to a continued fraction, for all later ones to be left out
 _compiled = jit.compiled(_nrt=False)
 _inlined = jit.inlined()
 _intrinsic: Any = numba.extending.intrinsic  # callers leave out the first argument
@@ -323,59 +322,6 @@ def accumulate(
     for k in range(len(places)):
         for j in range(total.shape[1]):
             total[places[k], j] += values[codes[k]] * vectors[parents[k], j]
-
-
-@_compiled
-def subtract(vector: Array, factor: complex, other: Array) -> None:
-    """In one pass, where NumPy takes two."""
-    for i in range(len(vector)):
-        vector[i] -= factor * other[i]
-
-
-@_compiled
-def resolvent_column(diagonal: Array, off_diagonal: Array, z: Array, column: Array) -> None:
-    """(z − T)⁻¹ e₀ for a symmetric tridiagonal T, by its continued fraction."""
-    last = len(diagonal) - 1
-    for k in range(last, -1, -1):
-        coupling = off_diagonal[k - 1] if k else 1 + 0j
-        for j in range(len(z)):
-            rest = z[j] - diagonal[k] - (off_diagonal[k] * column[k + 1, j] if k < last else 0j)
-            column[k, j] = coupling * rest.conjugate() * (1 / (rest.real**2 + rest.imag**2))
-    for k in range(last):
-        for j in range(len(z)):
-            value = column[k + 1, j] * column[k, j]
-            column[k + 1, j] = value if abs(value.real) + abs(value.imag) > 1e-100 else 0j
-
-
-@_compiled
-def smoothed_column(
-    diagonal: Array, off_diagonal: Array, z: Array, first: int, column: Array, work: Array
-) -> None:
-    """The mean of (z − T)⁻¹ e₀ over the leading blocks of T, from the row `first` on.
-
-    With the pivots p of z − T = L U, and ζ = L⁻¹ e₀, row k adds ζ_k² / p_k to the first entry. A
-    block weighs as the inverse square of what its last row and the next one add.
-    """
-    last, inverses, sources, weights = len(diagonal) - 1, work[0], work[1], work[2]
-    for j in range(len(z)):
-        source, rest, total, before = 1 + 0j, 0j, 0.0, 0.0
-        for k in range(last + 1):
-            pivot = z[j] - diagonal[k] - rest
-            square = 1 / (pivot.real**2 + pivot.imag**2)
-            inverse = pivot.conjugate() * square
-            added = (source.real**2 + source.imag**2) * np.sqrt(square)
-            inverses[k], sources[k], weights[k] = inverse, source, 0.0
-            if k > first:
-                weight = 1 / (before + added + _SETTLED) ** 2
-                weights[k - 1], total = weight, total + weight
-            if k < last:
-                before, rest = added, off_diagonal[k] ** 2 * inverse
-                source = source * off_diagonal[k] * inverse if added > _SETTLED else 0j
-        share, value = 0.0, 0j
-        for k in range(last, -1, -1):
-            share += weights[k].real / total
-            value = share * sources[k] + (off_diagonal[k] * value if k < last else 0j)
-            column[k, j] = value = value * inverses[k]
 
 
 @_compiled

@@ -7,8 +7,10 @@ In complex modes L is symmetric and not Hermitian, so with the bilinear product 
 The a_k and b_k give docs/theory/selected-ci.md, Eq. (7), as a continued fraction.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -18,7 +20,6 @@ from ....core.checks import Array
 from ....core.errors import Unstable
 from ....numerics.krylov import Vector, VectorSpace
 from ....runtime.clock import Deadline
-from ..determinants.basis import loops
 from ..determinants.matrix import Matrix
 from ..determinants.selection import Generator
 from ..parameters import GREENS
@@ -27,6 +28,14 @@ _CLOCK_STEPS = 16  # between two looks at the clock
 _WORK_ROWS = 3  # of `smoothed_column`
 VECTORS = 10  # that a step holds at once
 PRODUCT_VECTORS = 4  # and that one product with L does
+
+
+@functools.cache
+def loops() -> Any:
+    """Numba is slow to import."""
+    from . import compiled
+
+    return compiled
 
 
 @attrs.frozen(eq=False)
@@ -64,11 +73,11 @@ class ContinuedFraction:
         return poles, vectors[0, :, None] * (vectors.T @ self.readings)
 
 
-def _subtract(vector: Vector, factor: complex, other: Vector) -> None:
+def _subtract(vector: Vector, a: complex, one: Vector, b: complex, other: Vector) -> None:
     if isinstance(vector, np.ndarray):
-        loops().subtract(vector, factor, other)
+        loops().subtract(vector, a, one, b, other)
     else:
-        vector -= factor * other
+        vector -= a * one + b * other
 
 
 @attrs.frozen(eq=False)
@@ -180,8 +189,7 @@ class Lanczos:
             self._readings.append(totals[:-1])
             self._diagonal.append(totals[-1].item() / norm)
             for new, now, old in zip(self._new, vectors, self._old, strict=True):
-                _subtract(new, norm, old)
-                _subtract(new, self._diagonal[-1], now)
+                _subtract(new, norm, old, self._diagonal[-1], now)
             self._old, self._next = vectors, self._norm()
 
     def lengthen(self) -> None:
