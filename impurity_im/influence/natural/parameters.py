@@ -460,6 +460,8 @@ class FitParameters:
     peak_height: float = tuned(0.7)
     # From there they rise with this slope.
     peak_slope: float = tuned(0.3)
+    # At T > 0 they are no higher than this over the time that the steps follow.
+    followed_height: float = tuned(2.0)
     # They come down by this factor at most.
     most_lowering: int = tuned(10)
     # Their spacing, over their height.

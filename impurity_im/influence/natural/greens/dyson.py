@@ -23,8 +23,11 @@ from .fit import SampledFunction, SelfEnergy
 _FINER = 30  # than the points, for the mesh from which they are picked
 
 
-def probes_for(scales: Scales, accuracy: float, peaks: Array) -> Array:
-    """Points a little above the real axis, as dense as they are high, and lower near `peaks`."""
+def probes_for(scales: Scales, accuracy: float, peaks: Array, ceiling: float = math.inf) -> Array:
+    """Points a little above the real axis, as dense as they are high, and lower near `peaks`.
+
+    Among those they also stay below the `ceiling`.
+    """
     floor = max(
         FIT.cold_floor * scales.low, min(FIT.warm_floor * scales.temperature, 0.5 * scales.low)
     )
@@ -36,7 +39,10 @@ def probes_for(scales: Scales, accuracy: float, peaks: Array) -> Array:
     omega = np.r_[-omega[:0:-1], omega]
     height = floor + slope * abs(omega)
     near = -FIT.peak_height * peaks.imag + FIT.peak_slope * abs(omega[:, None] - peaks.real)
-    height = np.clip(near.min(axis=1, initial=np.inf), height / FIT.most_lowering, height)
+    inner = peaks.real.clip(-scales.high, scales.high)
+    outside = abs(omega - omega.clip(inner.min(initial=0), inner.max(initial=0)))
+    lowest = np.minimum(near.min(axis=1, initial=np.inf), max(ceiling, floor) + slope * outside)
+    height = np.clip(lowest, height / FIT.most_lowering, height)
     passed = np.cumsum(np.gradient(omega) / height / FIT.probe_spacing).astype(int)
     return (omega + 1j * height)[np.diff(passed, prepend=-1) > 0]
 
@@ -57,9 +63,13 @@ def fitted(
     found = realised(block.bath, sigma)
     sizes = abs(found.amplitudes[:, 0]).max(axis=(1, 2))
     least = (2 if scales.temperature else FIT.cold_peak) * accuracy  # steps cost less at T = 0
-    closer = probes_for(scales, accuracy, found.poles[sizes > least])
-    is_doubted = is_in_time and scales.temperature > 0 and change > GREENS.doubted_share * accuracy
+    is_warm = is_in_time and scales.temperature > 0
+    is_doubted = is_warm and change > GREENS.doubted_share * accuracy
     has_followed = is_doubted and _follow(block, found, rate, accuracy)
+    # A point at the height y tells G(t) up to t ≈ 1 / y, and the fit guesses the rest.
+    heaviest = max(block.recurrences, key=lambda x: x.weight)
+    ceiling = FIT.followed_height * heaviest.size / max(heaviest.steps, 1) if is_warm else math.inf
+    closer = probes_for(scales, accuracy, found.poles[sizes > least], ceiling)
     if has_followed or len(closer) > len(z) + 1:
         change = _settle(block, closer, scales, rate, max(goal, change), GREENS.patience)
         sigma, misfit = _fitted_at(block, closer, scales, rate, accuracy)
