@@ -646,8 +646,8 @@ class ScheduleParameters:
     far_colder: float = tuned(25.0)
     # The memory of two levels that are split by less than 3T.
     unresolved_memory: float = derived(0.1)
-    # A warm start aims at this share of tol.
-    aim: float = tuned(0.8)
+    # A warm start aims at this share of tol. The estimate scatters, and a miss costs a larger run.
+    aim: float = tuned(0.65)
     # It moves the last cut by this factor at most.
     largest_move: float = tuned(1e2)
     # Its determinants count as those of a cut that is coarser by this factor at least.
