@@ -70,7 +70,12 @@ def shared():
     loop = im.dmft.run(
         im.dmft.BetheLattice(), dot.channel, beta=2, tol=0.05, progress=False, **options
     )
+    large = im.Solver(  # enough for single precision
+        im.anderson(2.5, -0.8, 0.1), im.SemicircularBath(1, beta=100), **options
+    )
+    large = attrs.evolve(large, builder=im.BalancedBuilder(2.5e-5))
     return {
+        "large": large.greens_function().retarded_time(TIMES),
         "currents": dots.quench((1, 0, 0, 1), [0.3]).currents,
         "andreev": junction.quench((1, 0), [1.0]).density_matrix,
         "correlator": dot.correlator(n(0), n(1)).time(TIMES),

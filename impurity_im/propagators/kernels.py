@@ -92,6 +92,12 @@ class Kernels:
             arguments[k][...] = self.space.xp.asarray(on_host[k])
 
 
+def takes_single_precision(kernels: Kernels) -> bool:
+    """The host's own loops do. Any that a propagator supplies get vectors of double precision."""
+    is_own = type(kernels) is Kernels and not any(map(callable, vars(kernels).values()))
+    return is_own and kernels.space.xp is np
+
+
 @functools.cache
 def _cpu() -> Any:
     """Numba takes half a second to import, so it waits until it is needed."""

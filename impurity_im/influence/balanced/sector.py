@@ -17,7 +17,7 @@ from ...channels.drive import Drive
 from ...core.checks import Array
 from ...numerics.faber import SINGLE_ROUNDING, Exponential, Recurrence, ritz_values
 from ...numerics.krylov import Vector
-from ...propagators.kernels import Kernels
+from ...propagators.kernels import takes_single_precision
 from ...propagators.layout import LANES, Diagonal
 from ..leads import KINDS, REAL, SQUARE, Place
 from ..maps import Charge, LinearMap, Probe, Sector
@@ -199,7 +199,10 @@ class BalancedSector(Sector):
         self, vector: Vector, times: Array, probe: Probe, *, transposed: bool = False
     ) -> tuple[Vector, Array]:
         self.problem.deadline.check()
-        vector, probe = self._narrowed(vector), Probe(self._narrowed(probe.weights), probe.positions)
+        vector, probe = (
+            self._narrowed(vector),
+            Probe(self._narrowed(probe.weights), probe.positions),
+        )
         vector, read = self._exponential.advance(self.recurrence(transposed), vector, times, probe)
         return self._widened(vector), read
 
@@ -215,10 +218,9 @@ class BalancedSector(Sector):
         return array.astype(complex) if self.rounding else array
 
     def rough(self) -> Sector:
-        """In single precision, which the host's own loops take. It rounds each rate of L."""
+        """In single precision, which rounds each rate of L."""
         if (
-            type(self._stairs.kernels) is not Kernels
-            or self.space.xp is not np
+            not takes_single_precision(self._stairs.kernels)
             or self.amplitudes < STEPS.single_amplitudes
             or self._accuracy < STEPS.single_accuracy * self.problem.magnification
         ):
