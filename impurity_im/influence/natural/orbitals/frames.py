@@ -134,6 +134,24 @@ def _count_decaying(hops: Array, scales: Scales) -> int:
     return count
 
 
+def _stabilised(dynamics: Array, core: int) -> Array:
+    """With each eigenvalue of the modes that grows turned to its mirror image.
+
+    The Gramian's discount lets a weak mode grow at up to that rate, where the bath has finer detail
+    than the modes can hold. Σ would have a pole above the real axis, which no causal fit can meet.
+    """
+    if not np.iscomplexobj(dynamics):
+        return dynamics
+    stable = dynamics.copy()
+    for first, sign in ((core, 1), (core + 1, -1)):  # a hole decays if its level grows
+        if (block := stable[first::2, first::2]).size:
+            levels, vectors = la.eig(block)
+            growth = sign * np.maximum(sign * levels.imag, 0)
+            change = 2j * (vectors * growth / (vectors**2).sum(axis=0)) @ vectors.T
+            block -= change
+    return stable
+
+
 def _interleaved(core: Array, empty: Array, filled: Array) -> Array:
     count = max(empty.shape[1], filled.shape[1])
     orbitals = np.zeros((len(core), core.shape[1] + 2 * count), np.result_type(empty, filled))
@@ -205,7 +223,9 @@ def ground_frames(reference: Reference, scales: Scales, decays: bool = True) -> 
     still, moving = _interleaved(core, *real), _interleaved(core, *decaying)
     hops, dynamics = reference.project(still), reference.project(moving)
     links = reference.links(still), reference.links(moving)
-    return Frames(hops, dynamics, moving.T @ still, np.array([[m, -p]]), links)
+    return Frames(
+        hops, _stabilised(dynamics, COLD_CORE), moving.T @ still, np.array([[m, -p]]), links
+    )
 
 
 class Thermofield:
@@ -321,4 +341,4 @@ class Thermofield:
         overlap = moving.T @ self._real_orbitals(beta)
         hops, still = self.cooling(beta)
         links = still, reference.links(*np.split(moving, 2))
-        return Frames(hops, ket + bra, overlap, self.filled(beta), links)
+        return Frames(hops, _stabilised(ket + bra, WARM_CORE), overlap, self.filled(beta), links)
