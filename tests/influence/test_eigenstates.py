@@ -19,8 +19,8 @@ from impurity_im.influence.natural import diagonalisation
 from impurity_im.influence.natural.greens.anchoring import anchored, matsubara_points
 from impurity_im.influence.natural.greens.extrapolation import extrapolated, richardson_factor
 from impurity_im.influence.natural.greens.fit import SelfEnergy
-from impurity_im.influence.natural.orbitals.frames import Scales
 from impurity_im.influence.natural.orbitals.poles import Poles
+from impurity_im.influence.natural.orbitals.scales import Scales
 from impurity_im.influence.natural.parameters import EXTRAPOLATION, ExactParameters
 
 KANAMORI = im.kanamori(2, 1.6, 0.3, [-1.1, -0.8, -1.5, -1.3]).hamiltonian

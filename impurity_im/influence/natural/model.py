@@ -29,9 +29,9 @@ from .determinants.selection import Threshold
 from .determinants.symmetry import group_of, no_symmetry
 from .determinants.tables import SymmetryGroup
 from .eigenstates.tables import STATE_BITS
-from .orbitals.frames import Scales
 from .orbitals.poles import Poles
 from .orbitals.reference import Reference, level_for, lowest_scale
+from .orbitals.scales import Scales
 from .orbitals.star import Star
 from .parameters import MODES, SCALES
 
@@ -266,6 +266,11 @@ class Model:
         return all(
             math.pi * star.at_fermi_level > SCALES.least_metal * self.rate for star in self.stars
         )
+
+    @property
+    def has_pseudogap(self) -> bool:
+        """Whether some flavour's bath is weak at the Fermi level, or has nothing there."""
+        return any(math.pi * x.at_fermi_level < SCALES.pseudogap * self.rate for x in self.stars)
 
     @property
     def is_discrete(self) -> bool:

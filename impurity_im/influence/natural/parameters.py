@@ -29,6 +29,8 @@ class ScaleParameters:
     coupled_weight: float = margin(1e-3)
     # The least π J(μ) / Γ of a metal. With less, the ground state may be degenerate.
     least_metal: float = margin(1e-3)
+    # A bath has a pseudogap if π J(μ) is below this many Γ.
+    pseudogap: float = tuned(0.1)
     # A kernel with more poles than this is treated as a continuum.
     most_discrete_poles: int = tuned(20)
     # The most that the interaction times |G| may be, for a flavour to count as free.
@@ -53,6 +55,10 @@ class StarParameters:
     nodes: int = tuned(6)
     # The ratio between the edges of a panel.
     panel_ratio: float = tuned(1.2)
+    # The same in an insulator. Its modes are discounted less, and would resolve the levels.
+    gap_panel_ratio: float = tuned(1.07)
+    # A bath with a pseudogap is laid out for that from this energy on, in Γ.
+    gap_from: float = margin(0.02)
     # So many levels are never lumped together.
     few_levels: int = tuned(60)
     # The first edge of a panel, in Γ.
@@ -107,6 +113,10 @@ class ModeParameters:
     cold_slope: float = tuned(0.08)
     # The same at T > 0.
     warm_slope: float = tuned(0.12)
+    # The factor on the whole discount in an insulator, whose G(t) lasts long at any energy.
+    gap_discount: float = tuned(0.4)
+    # In a gap or a pseudogap, successive cuts take these further factors in turn.
+    varied_discounts: tuple[float, ...] = tuned((1.0, 0.8, 1.2))
     # Any factor other than 1 on the holes' least rate keeps the ket's modes apart from the bra's.
     hole_floor: float = tuned(1.1)
     # Any factor just below 1 on the bra's weights orders modes that would tie.
@@ -196,9 +206,7 @@ class SearchParameters:
     tiny_weight: float = tuned(0.02)
     # But by no more than this factor.
     most_finer: float = tuned(0.05)
-    # A bath has a pseudogap if π J(μ) is below this many Γ.
-    pseudogap: float = tuned(0.1)
-    # There a Z below this is left to the cooling, which ends once the state no longer changes.
+    # In a pseudogap, a Z below this is left to the cooling, which ends once the state is still.
     unscreened: float = tuned(1e-3)
     # The change of a filling, at T = 0, after which the solve is repeated before Z is read.
     cold_filling: float = tuned(0.04)

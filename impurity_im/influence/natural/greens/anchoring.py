@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ....core.checks import Array
-from ..orbitals.frames import Scales
+from ..orbitals.scales import Scales
 from ..parameters import FIT, MEMORY
 from .fit import SelfEnergy
 from .memory import MemoryFunction

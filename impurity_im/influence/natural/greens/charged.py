@@ -15,7 +15,7 @@ from ....core.checks import Array
 from ..determinants.basis import Determinants, balanced_order
 from ..determinants.selection import Generator, Selection, Threshold, select
 from ..determinants.vectors import NeutralState
-from ..orbitals.frames import Scales
+from ..orbitals.scales import Scales
 from ..parameters import GREENS, TargetParameters
 from ..resources import Resources
 from ..spaces import Space

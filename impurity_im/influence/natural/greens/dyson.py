@@ -14,8 +14,8 @@ import scipy.linalg as la
 from ....core.checks import Array
 from ....numerics.exponentials import ExponentialSum
 from ..model import Model
-from ..orbitals.frames import Scales
 from ..orbitals.poles import Poles
+from ..orbitals.scales import Scales
 from ..parameters import FIT, GREENS
 from .block import GreensBlock
 from .fit import SampledFunction, SelfEnergy

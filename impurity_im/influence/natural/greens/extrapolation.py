@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from ..orbitals.frames import Scales
 from ..orbitals.poles import Poles
+from ..orbitals.scales import Scales
 from ..parameters import EXTRAPOLATION, FIT
 from .fit import SampledFunction, SelfEnergy
 

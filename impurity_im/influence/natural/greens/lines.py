@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ....numerics.exponentials import ExponentialSum
-from ..orbitals.frames import Scales
+from ..orbitals.scales import Scales
 from ..parameters import GREENS
 from .block import GreensBlock
 

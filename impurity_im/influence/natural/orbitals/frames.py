@@ -19,67 +19,13 @@ from scipy.special import log_expit
 from ....core.checks import Array
 from ....core.tuning import TINY
 from ....numerics.svd import svd
-from ..parameters import MODES, SCALES
+from ..parameters import MODES
+from .columns import ROUNDING, orthonormal, principal, principal_modes
+from .decaying import decaying_modes, stabilised
 from .reference import Reference
+from .scales import Scales
 
 COLD_CORE, WARM_CORE = 2, 4  # orbitals in the core, at T = 0 and above
-_ROUNDING, _RANK = 1e-12, 1e-13  # shares of a norm that are noise
-
-
-@attrs.frozen
-class Scales:
-    """Excitations have energies of about `typical`. They matter from `low` to `high`."""
-
-    low: float
-    typical: float
-    high: float
-    temperature: float
-    is_discrete: bool  # so that nothing decays
-    has_gap: bool = False  # so that the bands have sharp edges far from μ
-
-    @property
-    def is_fermi_liquid(self) -> bool:
-        """So that Im Σ vanishes at the Fermi level."""
-        return not self.temperature and not self.has_gap
-
-    @property
-    def blur(self) -> float:
-        """A factor on the share of a frequency within which detail is not resolved."""
-        return SCALES.gap_blur if self.has_gap else 1.0
-
-
-def _orthonormal(columns: Array, least: float = MODES.dependent_column, given: int = 0) -> Array:
-    """By Gram and Schmidt, with the transpose. From the first dependent column on, all are 0."""
-    basis = np.zeros_like(columns, order="F")
-    for j, column in enumerate(columns.T):
-        rest = column
-        for _ in range(2):
-            rest = rest - basis[:, :j] @ (rest @ basis[:, :j])
-        if j >= given and not abs(rest @ rest) > least**2 * np.vdot(column, column).real:
-            break
-        basis[:, j] = rest / np.sqrt(rest @ rest)
-    return basis
-
-
-def _principal(columns: Array, core: Array) -> tuple[Array, Array]:
-    """The combinations of `columns` that matter beside the `core`, and their weights."""
-    size = la.norm(columns)
-    columns = columns - core @ (core.T @ columns)
-    if np.iscomplexobj(columns):
-        _, weights, combinations = svd(columns.T @ columns)  # Takagi's, as balancing gives
-        kept = weights > MODES.least_complex_mode * MODES.least_mode * weights[0]
-    else:
-        _, weights, combinations = svd(columns)
-        kept = weights > max(MODES.least_mode * weights[0], _ROUNDING * size)
-    return combinations[kept].conj().T, weights[kept]
-
-
-def _modes(columns: Array, core: Array) -> Array:
-    if not columns.size or len(core) == core.shape[1]:
-        return np.zeros((len(core), 0))
-    modes = columns @ _principal(columns, core)[0][:, : MODES.most_modes]
-    modes = _orthonormal(np.column_stack([core, modes]), _RANK, core.shape[1])[:, core.shape[1] :]
-    return modes[:, modes.any(axis=0)]
 
 
 def _virtual(energies: Array, scales: Scales, beta: float) -> tuple[Array, Array]:
@@ -92,64 +38,8 @@ def _virtual(energies: Array, scales: Scales, beta: float) -> tuple[Array, Array
     weight, total = np.sqrt(s / (1 + s / scales.typical)), energies[:, None] + s
     if beta == math.inf:
         return 0 * total, weight / total
-    size = np.maximum(abs(total) * beta / 4, _ROUNDING)
+    size = np.maximum(abs(total) * beta / 4, ROUNDING)
     return np.maximum(-total * beta / 4, 0), -np.expm1(-size) / size * weight
-
-
-def _decaying(energies: Array, core: Array, pulls: Array, scales: Scales) -> Array:
-    """The modes beside the `core`, balanced as a bath for it. A few levels are kept whole.
-
-    The Gramian discounts late times in proportion to a level's energy. A steeper slope needs fewer
-    modes, but they absorb less evenly, and the truncated dynamics then grows.
-    """
-    if len(core) == core.shape[1]:
-        return np.zeros((len(core), 0))
-    rest = la.qr(core)[0][:, core.shape[1] :]
-    levels, turn = np.linalg.eigh(rest.T @ (energies[:, None] * rest))
-    rest = rest @ turn
-    couplings = rest.T @ np.hstack([energies[:, None] * core, pulls])
-    # The unequal floor keeps the ket's modes apart from the bra's.
-    floor = scales.low / 2 * np.where(levels > 0, 1, MODES.hole_floor)
-    slope = MODES.warm_slope if scales.temperature else MODES.cold_slope
-    rates = 1j * levels + slope * abs(levels) + scales.blur * floor
-    window = 1 / (scales.typical + rates)
-    gramian = couplings @ couplings.T * (window[:, None] + window.conj())
-    gramian /= rates[:, None] + rates.conj()
-    if len(levels) <= MODES.most_modes and scales.is_discrete:
-        return rest @ np.linalg.eigh(gramian.real)[1][:, ::-1]
-    factor, order, rank, _ = la.lapack.zpstrf(gramian, tol=_RANK * abs(gramian).max(), lower=1)
-    modes = _modes(rest[:, order - 1] @ np.tril(factor)[:, :rank], core)
-    return modes[:, : _count_decaying(modes.T @ (energies[:, None] * modes), scales)]
-
-
-def _count_decaying(hops: Array, scales: Scales) -> int:
-    """How many of the modes come before one with which some state grows fast.
-
-    The last ones have no more weight than rounding. They can have large and random hops, which a
-    fine cut would follow.
-    """
-    count, most = len(hops), MODES.most_growth * scales.typical
-    while count > MODES.sure_modes and la.eigvalsh(hops[:count, :count].imag)[-1] > most:
-        count -= 1
-    return count
-
-
-def _stabilised(dynamics: Array, core: int) -> Array:
-    """With each eigenvalue of the modes that grows turned to its mirror image.
-
-    The Gramian's discount lets a weak mode grow at up to that rate, where the bath has finer detail
-    than the modes can hold. Σ would have a pole above the real axis, which no causal fit can meet.
-    """
-    if not np.iscomplexobj(dynamics):
-        return dynamics
-    stable = dynamics.copy()
-    for first, sign in ((core, 1), (core + 1, -1)):  # a hole decays if its level grows
-        if (block := stable[first::2, first::2]).size:
-            levels, vectors = la.eig(block)
-            growth = sign * np.maximum(sign * levels.imag, 0)
-            change = 2j * (vectors * growth / (vectors**2).sum(axis=0)) @ vectors.T
-            block -= change
-    return stable
 
 
 def _interleaved(core: Array, empty: Array, filled: Array) -> Array:
@@ -181,7 +71,7 @@ def _real_modes(energies: Array, core: Array, pulls: Array, scales: Scales) -> A
     """On one side of the Fermi level: what the core, and the other flavours, excite there."""
     virtual = _virtual(energies, scales, math.inf)[1]
     sources = np.hstack([core, pulls / scales.typical])
-    return _modes(np.hstack([x[:, None] * virtual for x in sources.T]), core)
+    return principal_modes(np.hstack([x[:, None] * virtual for x in sources.T]), core)
 
 
 def missed_response(reference: Reference, scales: Scales) -> float:
@@ -207,8 +97,8 @@ def missed_response(reference: Reference, scales: Scales) -> float:
     return float(abs(1 - found / exact))
 
 
-def ground_frames(reference: Reference, scales: Scales, decays: bool = True) -> Frames:
-    """Unless it `decays`, the dynamics keeps the real modes, which serve imaginary frequencies."""
+def ground_frames(reference: Reference, scales: Scales, discount: float) -> Frames:
+    """With no `discount`, the dynamics keeps the real modes, which serve imaginary frequencies."""
     energies, d = reference.energies, reference.d
     cores, real, decaying = [], [], []
     for side in (energies > 0, energies <= 0):
@@ -217,15 +107,15 @@ def ground_frames(reference: Reference, scales: Scales, decays: bool = True) -> 
         cores.append(lift @ core)
         pulls = reference.pulls[side]
         real.append(lift @ _real_modes(own, core, pulls, scales))
-        decaying.append(lift @ _decaying(own, core, pulls, scales) if decays else real[-1])
+        if discount:
+            decaying.append(lift @ decaying_modes(own, core, pulls, scales, discount))
     p, m = d @ np.hstack(cores)
     core = np.hstack(cores) @ np.array([[p, m], [m, -p]])
-    still, moving = _interleaved(core, *real), _interleaved(core, *decaying)
+    still, moving = _interleaved(core, *real), _interleaved(core, *(decaying or real))
     hops, dynamics = reference.project(still), reference.project(moving)
     links = reference.links(still), reference.links(moving)
-    return Frames(
-        hops, _stabilised(dynamics, COLD_CORE), moving.T @ still, np.array([[m, -p]]), links
-    )
+    dynamics, filled = stabilised(dynamics, COLD_CORE), np.array([[m, -p]])
+    return Frames(hops, dynamics, moving.T @ still, filled, links)
 
 
 class Thermofield:
@@ -241,9 +131,9 @@ class Thermofield:
         """If the core `is_split`, the ket's partner is the one that the ket's d hops to."""
         self._reference, self._scales, self.beta, self._is_split = reference, scales, beta, is_split
         cores, sizes = self._cores(beta)
-        core = _orthonormal(cores, given=2)
+        core = orthonormal(cores, given=2)
         self._emptier = 1 if sizes[0] > sizes[1] else -1
-        (ket, a), (bra, b) = (_principal(x, core) for x in self._families(beta))
+        (ket, a), (bra, b) = (principal(x, core) for x in self._families(beta))
         # Keeping the two sides' modes apart makes the state sparse at low temperature.
         order = np.argsort(-np.r_[a, MODES.bra_order * b], kind="stable")[: MODES.most_modes]
         self._combinations = la.block_diag(ket, bra)[:, order]
@@ -273,7 +163,7 @@ class Thermofield:
 
     def _basis(self, beta: float) -> Array:
         modes = np.hstack(self._families(beta)) @ self._combinations
-        return _orthonormal(np.column_stack([self._cores(beta)[0], modes]), given=2)
+        return orthonormal(np.column_stack([self._cores(beta)[0], modes]), given=2)
 
     def _turn(self, beta: float, basis: Array) -> Array:
         """The core orbitals, as columns in (two empty, two filled) orbitals."""
@@ -331,14 +221,16 @@ class Thermofield:
         sides = np.split(self._real_orbitals(self.beta), 2)
         return sum(map(self._reference.project, sides), np.zeros(1)), self._reference.links(*sides)
 
-    def frames(self) -> Frames:
+    def frames(self, discount: float) -> Frames:
         reference, beta = self._reference, self.beta
         core = self._basis(beta)[:, :2]
         pulls = np.hstack([root[:, None] * reference.pulls for root in np.exp(self._roots(beta))])
-        basis = np.column_stack([core, _decaying(reference.energies, core, pulls, self._scales)])
+        modes = decaying_modes(reference.energies, core, pulls, self._scales, discount)
+        basis = np.column_stack([core, modes])
         moving = self._orbitals(beta, basis, basis.conj())  # a hole decays in the conjugate mode
         ket, bra = map(reference.project, np.split(moving, 2))
         overlap = moving.T @ self._real_orbitals(beta)
         hops, still = self.cooling(beta)
         links = still, reference.links(*np.split(moving, 2))
-        return Frames(hops, _stabilised(ket + bra, WARM_CORE), overlap, self.filled(beta), links)
+        dynamics = stabilised(ket + bra, WARM_CORE)
+        return Frames(hops, dynamics, overlap, self.filled(beta), links)

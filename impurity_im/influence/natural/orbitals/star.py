@@ -20,7 +20,7 @@ from ....baths.survey import survey
 from ....core.checks import Array
 from ....core.storage import Record
 from ....core.tuning import TINY
-from ..parameters import STAR
+from ..parameters import SCALES, STAR
 
 # The ends of panels: far below the lowest scale, in its units, and beyond the start of the tail.
 _INNER_ENDS, _OUTER_ENDS = 3.0 ** np.arange(-7, -1), 2.0 ** np.arange(40)
@@ -34,7 +34,7 @@ class Star(Record):
 
     `at_fermi_level` is the lesser of J just below μ and just above it. A bath that n
     flavours share is n stars, of which this is number `own`. Its level k couples to flavour a with
-    √weights[k] × directions[k, a].
+    √weights[k] × directions[k, a]. If it `is_dense`, it has the narrower panels of an insulator.
     """
 
     stored_as = "star"
@@ -43,6 +43,7 @@ class Star(Record):
     at_fermi_level: float
     directions: Array | None = None
     own: int = 0
+    is_dense: bool = False
 
     @property
     def couplings(self) -> Array:
@@ -58,7 +59,7 @@ class Star(Record):
         return np.vstack([self.energies, self.weights, directions.real, directions.imag])
 
     @classmethod
-    def of(cls, table: Array, at_fermi_level: float, own: int) -> "Star":
+    def of(cls, table: Array, at_fermi_level: float, own: int, is_dense: bool = False) -> "Star":
         real, imaginary = np.split(table[2:], 2)
         return cls(
             table[0],
@@ -66,6 +67,7 @@ class Star(Record):
             at_fermi_level,
             (real + 1j * imaginary).T if len(real) else None,
             own,
+            is_dense,
         )
 
     def outside(self, gap: float, far: float) -> "Star":
@@ -81,12 +83,12 @@ class Star(Record):
             1,
         )
         table = np.hstack([table, faint])
-        return Star.of(table[:, np.argsort(table[0])], 0.0, self.own)
+        return Star.of(table[:, np.argsort(table[0])], 0.0, self.own, self.is_dense)
 
     def hybridization(self, z: Array) -> Array:
         return (1 / (z[:, None] - self.energies)) @ self.weights
 
-    def thinned(self, low: float, high: float) -> "Star":
+    def thinned(self, low: float, high: float, ratio: float = STAR.panel_ratio) -> "Star":
         """With no more levels than energies from `low` to `high` can tell apart."""
         if len(self.energies) <= STAR.few_levels:
             return self
@@ -97,9 +99,9 @@ class Star(Record):
             table[0] *= sign
             x, mass = (table := _without_tail(table, STAR.tail_start * high))[:2]
             inner = low * _INNER_ENDS
-            steps = np.arange(1, math.log(1 + 2 * STAR.tail_start * high / low, STAR.panel_ratio))
+            steps = np.arange(1, math.log(1 + 2 * STAR.tail_start * high / low, ratio))
             outer = STAR.tail_start * high * _OUTER_ENDS
-            ends = np.searchsorted(x, np.r_[inner, low / 2 * (STAR.panel_ratio**steps - 1), outer])
+            ends = np.searchsorted(x, np.r_[inner, low / 2 * (ratio**steps - 1), outer])
             parts.append(_lumped(table, np.union1d(ends, _even_shares(mass))))
             parts[-1][0] *= sign
         return Star.of(np.hstack(parts), self.at_fermi_level, self.own)
@@ -139,11 +141,14 @@ def stars_of(bath: Bath, rate: float) -> list[Star]:
             own.append(table)
     near = bath.mu + STAR.fermi_distance * rate * np.array([-1.0, 1.0])
     density = sum((as_matrices(checked_density(x, near)) for x in continua), np.zeros((2, 1, 1)))
+    least = float(np.linalg.eigvalsh(density).min())
+    is_dense = bool(continua) and math.pi * least < SCALES.pseudogap * rate
     if continua and rate:
-        for own, table in zip(parts, _continuum(continua, bath.mu, rate), strict=True):
+        ratio = STAR.gap_panel_ratio if is_dense else STAR.panel_ratio
+        for own, table in zip(parts, _continuum(continua, bath.mu, rate, ratio), strict=True):
             own.append(table)
-    least, tables = float(np.linalg.eigvalsh(density).min()), map(np.hstack, parts)
-    return [Star.of(x[:, np.argsort(x[0])], least, own) for own, x in enumerate(tables)]
+    tables = map(np.hstack, parts)
+    return [Star.of(x[:, np.argsort(x[0])], least, own, is_dense) for own, x in enumerate(tables)]
 
 
 def _pivoted_root(weights: Array) -> Array:
@@ -167,15 +172,14 @@ def _tables(x: Array, roots: Array) -> list[Array]:
     return tables
 
 
-def _continuum(leads: list[Bath], mu: float, rate: float) -> list[Array]:
+def _continuum(leads: list[Bath], mu: float, rate: float, ratio: float) -> list[Array]:
     layouts = [survey(lead, STAR.survey_tolerance) for lead in leads]
     extent = max(abs(x.center - mu) + x.extent for x in layouts)
     edges = [STAR.lowest_edge * rate]
     while edges[-1] < extent:
-        edges.append(
-            edges[-1]
-            * (STAR.panel_ratio if STAR.dense_from < edges[-1] / rate < STAR.dense_to else 2.0)
-        )
+        distance = edges[-1] / rate
+        own = ratio if distance > STAR.gap_from else STAR.panel_ratio
+        edges.append(edges[-1] * (own if STAR.dense_from < distance < STAR.dense_to else 2.0))
     panels = np.r_[-np.array(edges[::-1]), 0, edges]
     knots = np.concatenate([x.knots for x in layouts]) - mu
     if len(knots) < STAR.most_knots:  # J may be singular at each

@@ -4,7 +4,6 @@ It is the ground state of H + λ Σ_j |ψ_j⟩⟨ψ_j|, where the sum is over th
 one reference. See docs/theory/selected-ci.md, Eq. (6).
 """
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,9 +28,8 @@ class ExcitedState(GroundState):
         super().__init__(first.resources, first.model, first.guess)
         self._lower, self._configurations, self._spacing = lower, configurations, spacing
 
-    @functools.cached_property
-    def frames(self) -> list[Frames]:
-        return self._lower[0].frames
+    def _make_frames(self, discount: float) -> list[Frames]:
+        return self._lower[0].frames(discount)
 
     def _lifted(self, cut: float) -> Lifted:
         states = [x.wavefunction(min(cut, x.kept.cut)) for x in self._lower]

@@ -25,6 +25,8 @@ from ..resources import Resources
 from .davidson import Lifted, ground_state, lowest
 from .selected import SelectedState
 
+_STILL = 0.0  # the discount for frames with real modes alone, which are all that the state needs
+
 
 class GroundState(SelectedState):
     """The lowest state in the sector of the reference."""
@@ -37,15 +39,17 @@ class GroundState(SelectedState):
         super().__init__(resources, model, guess, math.inf, decays)
         self._undamped: GroundState | None = None
 
-    def _make_frames(self) -> list[Frames]:
+    def _make_frames(self, discount: float) -> list[Frames]:
+        if discount and not self.decays:
+            return self.frames(_STILL)
         return self.resources.communicator.spread(
-            lambda reference: ground_frames(reference, self.scales, self.decays), self.references
+            lambda reference: ground_frames(reference, self.scales, discount), self.references
         )
 
     @functools.cached_property
     def _hamiltonian(self) -> Generator:
-        hops, links = [x.hops for x in self.frames], [x.links[0] for x in self.frames]
-        return self.generator(hops, links, 0)
+        frames = self.frames(_STILL)
+        return self.generator([x.hops for x in frames], [x.links[0] for x in frames], 0)
 
     @property
     def state_error(self) -> float:
@@ -67,7 +71,7 @@ class GroundState(SelectedState):
         return Lifted()
 
     def _reference_state(self) -> Wavefunction:
-        filled = [self.frames[kind].filled for kind in self.model.kinds]
+        filled = [self.frames(_STILL)[kind].filled for kind in self.model.kinds]
         return self.space.reference_state(filled, SELECTION.least_reference)
 
     def _first_state(self, lifted: Lifted) -> Wavefunction:

@@ -17,7 +17,7 @@ from ....channels.operators import Operator
 from ....core.checks import Array
 from ....numerics.exponentials import ExponentialSum
 from ..model import Guess, Model
-from ..orbitals.frames import Scales
+from ..orbitals.scales import Scales
 from ..parameters import COOLING, SELECTION
 
 

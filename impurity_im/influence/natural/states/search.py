@@ -69,7 +69,8 @@ def search_cold(resources: Resources, model: Model, guess: Guess) -> Plan:
         y = state.scales.low * np.array(SEARCH.slope_heights)
         local = _local_energies(state, cut, y)
         earlier, guess = guess, Guess(fillings, _weights(local, y, least))
-        if guess.weights.min() <= SEARCH.unscreened and _has_pseudogap(model):
+        # There a Z that keeps falling is a free moment's, whose Kondo scale no round would reach.
+        if model.has_pseudogap and guess.weights.min() <= SEARCH.unscreened:
             return Plan(attrs.evolve(guess, weights=np.ones(len(fillings))))
         if (guess.weights > SEARCH.settled_weight * earlier.weights).all():
             is_doubtful = guess.weights.min() < SEARCH.doubtful_weight
@@ -84,11 +85,6 @@ def search_cold(resources: Resources, model: Model, guess: Guess) -> Plan:
         if resources.deadline.has_passed():  # so the solve will end with its first run, and warn
             break
     return Plan(guess, ThermalError() if model.beta == math.inf else None)
-
-
-def _has_pseudogap(model: Model) -> bool:
-    """There a Z that keeps falling is a free moment's, whose Kondo scale no round would reach."""
-    return min(math.pi * x.at_fermi_level for x in model.stars) < SEARCH.pseudogap * model.rate
 
 
 def _weights(local: Array, y: Array, least: float) -> Array:

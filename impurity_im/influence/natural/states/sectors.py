@@ -17,9 +17,9 @@ from ....channels.rotation import quadratic
 from ....core.checks import Array
 from ..determinants.symmetry import cosets
 from ..model import Guess, Model
-from ..orbitals.frames import Scales
 from ..orbitals.reference import Reference
-from ..parameters import GAPPED
+from ..orbitals.scales import Scales
+from ..parameters import GAPPED, STAR
 from ..resources import Resources
 from .excited import ExcitedState
 from .ground import GroundState
@@ -42,8 +42,8 @@ class Polarised(Guess):
         scales = attrs.evolve(model.scales(min(2 * self.gap / model.rate, 1), beta), has_gap=True)
         found = []
         for a, filling, level in zip(model.distinct, self.fillings, self.levels, strict=True):
-            star, side = model.stars[a].thinned(scales.low, scales.high), 1 - 2 * filling
-            shift = star.hybridization(np.zeros(1))[0]
+            star = model.stars[a].thinned(scales.low, scales.high, STAR.gap_panel_ratio)
+            side, shift = 1 - 2 * filling, star.hybridization(np.zeros(1))[0]
             level = side * max(side * (level + shift), model.rate) - shift
             found.append(Reference.of(star, level, 1.0, model.rate))
         return scales, found

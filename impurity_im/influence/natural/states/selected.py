@@ -40,14 +40,17 @@ from ..greens.lines import by_lines
 from ..greens.response import in_time
 from ..greens.rotation import in_dynamic_modes
 from ..model import Guess, Model
+from ..orbitals.decaying import varied_discount
 from ..orbitals.frames import Frames, missed_response
 from ..parameters import (
     COLD_TARGETS,
     EXTRAPOLATION,
     GREENS,
+    MODES,
     ROTATION,
     SELECTION,
     SHARP_TARGETS,
+    STAR,
     WARM_TARGETS,
     TargetParameters,
 )
@@ -90,6 +93,8 @@ class SelectedState(abc.ABC):
         self.decays = decays
         self.last: Wavefunction | None = None
         self._records: list[CutResult] = []  # of the last two cuts, if the results are extrapolated
+        self._frames: dict[float, list[Frames]] = {}
+        self._generators: dict[float, Generator] = {}
         self._charged: tuple[object, NeutralState, Dynamics] | None = None
 
     @property
@@ -98,8 +103,8 @@ class SelectedState(abc.ABC):
         """What the last ρ lacks, beside the truncation that finer cuts would show."""
 
     @abc.abstractmethod
-    def _make_frames(self) -> list[Frames]:
-        """The modes of each kind of flavour."""
+    def _make_frames(self, discount: float) -> list[Frames]:
+        """The modes of each kind of flavour, with this factor on the complex ones' discount."""
 
     @abc.abstractmethod
     def _solve(self, cut: float) -> Wavefunction:
@@ -109,9 +114,21 @@ class SelectedState(abc.ABC):
         """The state's own eigenvalue, from which the dynamics counts."""
         return dynamics.energy_of(neutral)
 
-    @functools.cached_property
-    def frames(self) -> list[Frames]:
-        return self._make_frames()
+    def frames(self, discount: float = 1.0) -> list[Frames]:
+        if discount not in self._frames:
+            self._frames[discount] = self._make_frames(discount)
+        return self._frames[discount]
+
+    def _discount(self, cut: float) -> float:
+        """Next to a local moment, one spin's Σ is the other's Δ, with all that the modes lack.
+
+        A metal's Σ is a convolution of three spectra, which smears such detail.
+        """
+        model, has_gap = self.model, self.scales.has_gap
+        if model.is_discrete or self.has_eigenstates or not (has_gap or model.has_pseudogap):
+            return 1.0
+        is_dense = all(x.is_dense for x in model.stars if len(x.energies) > STAR.few_levels)
+        return varied_discount(cut) * (MODES.gap_discount if has_gap and is_dense else 1)
 
     @property
     def has_eigenstates(self) -> bool:
@@ -125,17 +142,19 @@ class SelectedState(abc.ABC):
     def space(self) -> Space:
         if not self.has_eigenstates:
             return self.determinant_space()
-        hops = stacked([x.dynamics for x in self.frames])
+        hops = stacked([x.dynamics for x in self.frames()])
         return self.resources.communicator.on_first(lambda: EigenSpace.of(self.model, hops))
 
     def generator(self, hops: list[Array], links: list[Array], on_bra: int) -> Generator:
         least = SELECTION.least_hop * self.scales.low
         return self.space.generator(stacked(hops), stacked(links), on_bra, least)
 
-    @functools.cached_property
-    def _dynamics(self) -> Generator:
-        hops, links = [x.dynamics for x in self.frames], [x.links[1] for x in self.frames]
-        return self.generator(hops, links, 1 - self._copies)
+    def _dynamics(self, discount: float) -> Generator:
+        if discount not in self._generators:
+            frames = self.frames(discount)
+            hops, links = [x.dynamics for x in frames], [x.links[1] for x in frames]
+            self._generators[discount] = self.generator(hops, links, 1 - self._copies)
+        return self._generators[discount]
 
     @property
     def amplitudes(self) -> int:
@@ -215,11 +234,13 @@ class SelectedState(abc.ABC):
     def prepared(self, cut: float, looser: float) -> tuple[NeutralState, Dynamics]:
         """The state at `cut`, and the dynamics next to it at the `looser` one."""
         if self._charged is None or self._charged[0] != (cut, looser):
-            overlap, state = stacked([x.overlap for x in self.frames]), self.wavefunction(cut)
+            discount, state = self._discount(looser), self.wavefunction(cut)
+            overlap = stacked([x.overlap for x in self.frames(discount)])
+            generator = self._dynamics(discount)
             edge = self.model.rate if self.decays and not self.model.is_discrete else 0.0
-            dynamics = self.dynamics(state, self._dynamics, looser, edge)
+            dynamics = self.dynamics(state, generator, looser, edge)
             neutral = in_dynamic_modes(
-                self.resources, self.space, state, self._dynamics, overlap, dynamics.threshold
+                self.resources, self.space, state, generator, overlap, dynamics.threshold
             )
             energy = self._energy(dynamics, neutral, state)
             self._charged = (cut, looser), neutral, dynamics.counted_from(energy)

@@ -55,8 +55,8 @@ class ThermofieldState(SelectedState):
     def determinant_space(self) -> DeterminantSpace:
         return DeterminantSpace(self.model, self._copies, self._path.links)
 
-    def _make_frames(self) -> list[Frames]:
-        return self.resources.communicator.spread(Thermofield.frames, self._fields)
+    def _make_frames(self, discount: float) -> list[Frames]:
+        return self.resources.communicator.spread(lambda x: x.frames(discount), self._fields)
 
     @functools.cached_property
     def _multiplets(self) -> Multiplets:
