@@ -296,7 +296,9 @@ class GappedParameters:
     dropped_share: float = tuned(0.2)
     # A screened moment gives G a peak of the weight 9 v²/E², where a free one mixes in 2 v²/E².
     screening: float = derived(4.5)
-    # The gap is found as for this tol at most.
+    # The gap is found as for these multiples of tol, in turn.
+    gap_trials: tuple[float, ...] = tuned((1.0, 3.0))
+    # And as for this tol at most.
     loosest_tol: float = tuned(1e-2)
     # The gap is taken as this share of the distance to the first level that matters.
     gap_share: float = tuned(0.7)

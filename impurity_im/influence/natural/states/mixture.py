@@ -158,7 +158,18 @@ def gapped_mixture(
         return None
     if model.mixes:
         model = model.without_symmetry(keeps_flip=is_isotropic(model))
-    gap = min(_gap(star, model, tol) for star in model.stars)
+    # A narrower gap drops fewer levels, but lets more carriers in. Either may cost less.
+    for gap in dict.fromkeys(
+        min(_gap(star, model, x * tol) for star in model.stars) for x in GAPPED.gap_trials
+    ):
+        if found := _mixture_in(resources, model, gap, tol):
+            return found
+    return None
+
+
+def _mixture_in(
+    resources: Resources, model: Model, gap: float, tol: float
+) -> tuple[GappedMixture, float] | None:
     if gap < GAPPED.narrowest_gap * model.rate or model.beta * gap < GAPPED.least_beta_gap:
         return None
     far = max(2 * model.rate, GAPPED.partner_distance * gap)
