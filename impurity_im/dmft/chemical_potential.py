@@ -158,27 +158,27 @@ def _has_band_gap(embedding: Embedding, electrons: float) -> bool:
     return bool(steps[1] > 2 * (steps[0] + steps[2]))  # in a band it equals their sum
 
 
-def step_towards(
-    filling: float,
-    missing: float,
-    tol: float,
-    greens: Sequence[GreensFunction],
-    embedding: Embedding,
-    omega: Array,
-    heated: HeatedCell,
-    is_pinned: bool,
-) -> Step:
-    """For the impurities that have these G. `tol` is the user's, and `omega` spans their spectra.
+def _may_be_in_gap(filling: float, held: float, tol: float, accuracy: float) -> bool:
+    """Whether the filling is a gap's, or the `held` electrons are still those of an undoped one.
 
-    If the loop `is_pinned`, it finds the impurity's μ by itself, and needs no more than a start.
+    Two sublattices can have a gap at half an electron for each.
     """
-    cell, held = embedding.cell, filling - missing
-    spectrum = CountedStates.of(greens, embedding, omega)
-    each = [float(x.steady_state.occupations.sum()) for x in greens]
-    interaction = heated.static_interaction(
-        [filling / len(cell.sites)] if cell.is_uniform else each
-    )
-    is_repulsive = interaction > 0 if cell.is_uniform else heated.is_repulsive(each)
+    aim, own = (round(2 * x) / 2 for x in (filling, held))
+    noise = FILLING.whole_filling * accuracy
+    is_undoped = abs(held - own) < FILLING.undoped * abs(filling - own) + noise
+    return abs(filling - aim) <= tol / 2 + noise or is_undoped
+
+
+def _rigid_step(
+    spectrum: CountedStates,
+    embedding: Embedding,
+    filling: float,
+    held: float,
+    tol: float,
+    is_repulsive: bool,
+    is_pinned: bool,
+) -> Step | None:
+    """To the middle of a gap, or to the edge at which the `filling` is met, if μ is in one."""
 
     def is_rigid(gap: Gap | None) -> TypeGuard[Gap]:
         """Pairs open a gap too, but μ moves them in and out within it."""
@@ -194,7 +194,7 @@ def step_towards(
             middle *= abs(middle) > FILLING.centred * np.ptp(gap.edges)
             return Step(rise=middle, is_rigid=True, is_in_gap=True)
     # A cell with ligands starts as an insulator, whose first solve may bind holes above μ.
-    is_early = len(cell.ligands) and embedding.tol > tol
+    is_early = len(embedding.cell.ligands) and embedding.tol > tol
     if is_early and is_repulsive and (centre := spectrum.filled_in_gap(filling)) is not None:
         return Step(rise=centre, is_rigid=True, is_in_gap=True)
     if not is_pinned and is_rigid(gap := spectrum.gap_near(held)):
@@ -205,6 +205,34 @@ def step_towards(
                 filling + np.interp(0, spectrum.omega, spectrum.states) - held
             )
             return Step(rise=edge, is_rigid=True)
+    return None
+
+
+def step_towards(
+    filling: float,
+    missing: float,
+    tol: float,
+    greens: Sequence[GreensFunction],
+    embedding: Embedding,
+    omega: Array,
+    heated: HeatedCell,
+    is_pinned: bool,
+) -> Step:
+    """For the impurities that have these G. `tol` is the user's, and `omega` spans their spectra.
+
+    If the loop `is_pinned`, it finds the impurity's μ by itself, and needs no more than a start.
+    """
+    cell, held = embedding.cell, filling - missing
+    each = [float(x.steady_state.occupations.sum()) for x in greens]
+    interaction = heated.static_interaction(
+        [filling / len(cell.sites)] if cell.is_uniform else each
+    )
+    is_repulsive = interaction > 0 if cell.is_uniform else heated.is_repulsive(each)
+    # The ligands' spectrum costs a sum over k, and a crystal has gaps at whole fillings only.
+    if not len(cell.ligands) or _may_be_in_gap(filling, held, tol, len(cell.sites) * embedding.tol):
+        spectrum = CountedStates.of(greens, embedding, omega)
+        if step := _rigid_step(spectrum, embedding, filling, held, tol, is_repulsive, is_pinned):
+            return step
     y, weights = embedding.frequencies
     poles = np.hstack([np.linalg.eigvals(np.linalg.inv(x.retarded(1j * y))) for x in greens])
     ligands = held - np.dot(each, [x.copies for x in cell.impurities])

@@ -10,6 +10,7 @@ The steps, each with its folder, are
 See docs/theory/selected-ci.md. The modes are not natural orbitals, in spite of the name.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import ClassVar
@@ -21,7 +22,7 @@ from ...baths.kernel import fit_kernel
 from ...core import checks, limits
 from ...core.checks import by
 from ...core.errors import InputError
-from ...core.storage import describe
+from ...core.storage import TRANSIENT, describe
 from ...runtime.parallel import blas_threads
 from ..builder import Influence, InfluenceBuilder, require_bath
 from ..equilibrium import fermi_functions, obstacle, unlike_baths
@@ -52,17 +53,28 @@ class NaturalBuilder(InfluenceBuilder):
     _cools: ClassVar[bool] = True
 
     cut: float | None = attrs.field(default=None, validator=by(checks.optional(checks.fraction)))
+    _fit_tolerance: float = attrs.field(
+        default=SCALES.kernel_tolerance, init=False, repr=False, metadata=TRANSIENT
+    )
 
     def build(self, bath: Bath) -> "NaturalInfluence":
         _refuse(unlike_baths([require_bath(bath)]))
         with blas_threads(1):
-            kernel = fit_kernel(bath, SCALES.kernel_tolerance)
+            kernel = fit_kernel(bath, self._fit_tolerance)
             star, *others = stars_of(bath, kernel.rate)
         return NaturalInfluence(kernel, describe(bath), self.cut, star, others)
 
+    def _for(self, problem: Problem) -> "NaturalBuilder":
+        """A close fit of Δ can cost more than the one run of a loop's trial."""
+        builder = copy.copy(self)
+        if problem.is_trial:
+            tolerance = max(SCALES.trial_fit_share * problem.tol, SCALES.kernel_tolerance)
+            object.__setattr__(builder, "_fit_tolerance", tolerance)
+        return builder
+
     def maps(self, problem: Problem) -> Maps:
         _refuse(obstacle(problem.moments[0], problem.baths))
-        influences = self.influences(problem)
+        influences = self._for(problem).influences(problem)
         given = [x for x in influences if x is not None]
         if not all(isinstance(x, NaturalInfluence) for x in given):
             yield from InfluenceBuilder.maps(self, problem)

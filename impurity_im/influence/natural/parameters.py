@@ -39,6 +39,8 @@ class ScaleParameters:
     star_heights: tuple[float, ...] = margin((0.3, 1, 3))
     # The error to which Δ is fitted for Dyson's equation.
     kernel_tolerance: float = rounding(1e-7)
+    # In a loop's trial, this share of tol.
+    trial_fit_share: float = margin(1e-3)
     # The factor by which a gapped model is resolved more finely, for its sharp band edges.
     gap_blur: float = tuned(0.4)
     # A metal counts as a Hund's metal from so many flavours on,
