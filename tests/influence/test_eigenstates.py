@@ -96,6 +96,23 @@ def test_extrapolation_removes_an_error_that_follows_its_power():
     assert abs(found(z) - sigma(0)(z)).max() < 0.05 * abs(sigma(1e-4)(z) - sigma(0)(z)).max()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_extrapolation_does_not_magnify_the_noise_of_two_cuts_on_the_real_axis(seed):
+    rng = np.random.default_rng(seed)
+    omega = np.linspace(-3, 3, 1201) + 0j
+
+    def noisy():
+        poles = rng.uniform(-1.5, 1.5, 30) - 1j * rng.uniform(0.03, 0.2, 30)
+        residues = 1e-3 * (rng.normal(size=30) + 1j * rng.normal(size=30))
+        parts = np.r_[-2 - 0.5j, 1.5 - 0.4j, poles], np.r_[1.0, 0.7, residues][:, None, None]
+        return SelfEnergy(np.zeros((1, 1), complex), *parts)
+
+    bath = Poles(np.array([-1j]), np.array([[0.5]]), np.array([[0.5]]))
+    fine, coarse = noisy(), noisy()
+    found = extrapolated(fine, coarse, 1.0, bath, Scales(0.1, 1.0, 8.0, 0.0, False))
+    assert la.norm(found(omega) - fine(omega)) < la.norm(fine(omega) - coarse(omega))
+
+
 @pytest.mark.parametrize("seed", [None, 1, 2])
 def test_spin_orbit_coupling_is_real_in_a_quartet_and_a_doublet_from_any_basis(seed):
     hamiltonian = im.kanamori(3, 3.0, 0.5, -0.7).hamiltonian + hunds.spin_orbit(0.3)

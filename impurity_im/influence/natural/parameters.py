@@ -542,8 +542,8 @@ class ExtrapolationParameters:
     slope: float = tuned(0.5)
     # Their spacing, over their height.
     spacing: float = tuned(0.4)
-    # The share of that change which its fit may miss.
-    misfit: float = tuned(0.03)
+    # The penalty on the residues of its fit. With more it misses G(iω_n), and with less it rings.
+    penalty: float = tuned(0.03)
 
 
 @attrs.frozen

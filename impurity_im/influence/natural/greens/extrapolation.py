@@ -35,8 +35,8 @@ def extrapolated(
     static = factor * (fine.static - coarse.static)
     change = factor * (fine(z) - coarse(z)) - static
     weight = abs(fine.greens(z, bath)).max(axis=(1, 2)) ** 2 * z.imag
-    tolerance = EXTRAPOLATION.misfit * float(abs(weight[:, None, None] * change).max())
-    _, poles, residues = SampledFunction(z, change, weight, scales.is_fermi_liquid).fit(tolerance)
+    samples = SampledFunction(z, change, weight, scales.is_fermi_liquid)
+    _, poles, residues = samples.smooth_fit(EXTRAPOLATION.penalty)
     return SelfEnergy(
         fine.static + static, np.r_[fine.poles, poles], np.concatenate([fine.residues, residues])
     )

@@ -62,6 +62,14 @@ class SampledFunction:
         best = smooth if smooth[0] <= max(tolerance, FIT.smooth_cost * found[0]) else found
         return self._of_least_rank(best, tolerance)
 
+    def smooth_fit(self, penalty: float) -> tuple[float, Array, Array]:
+        """The same, less closely, by a function that stays small on the real axis.
+
+        Its poles are the mirror images of every other point. The `penalty` on their residues keeps
+        them from cancelling above the axis and ringing on it.
+        """
+        return self._with_poles(self.z[len(self.z) // 2 % 2 :: 2].conj(), penalty)
+
     def _are_sharp(self, poles: Array) -> Array:
         return np.asarray(-poles.imag < FIT.sharp_pole * self._height(poles))
 
@@ -140,7 +148,7 @@ class SampledFunction:
                 break
         return tamed
 
-    def _with_poles(self, poles: Array) -> tuple[float, Array, Array]:
+    def _with_poles(self, poles: Array, penalty: float = 0.0) -> tuple[float, Array, Array]:
         """By least squares, for the Hermitian and the anti-Hermitian part of each residue."""
         weight, size = self.weight[:, None], self.values.shape[1:]
         matrix, target = weight / (self.z[:, None] - poles), weight[..., None] * self.values
@@ -156,6 +164,9 @@ class SampledFunction:
             )
             rows.append(np.hstack([law.imag, law.real]))
             sides.append(np.zeros((2, *size)))
+        if penalty:
+            rows.append(penalty * np.diag(np.tile(la.norm(matrix, axis=0), 2)))
+            sides.append(np.zeros((2 * len(poles), *size)))
         system, wanted = np.vstack(rows), np.concatenate(sides).reshape(sum(map(len, rows)), -1)
         scale = la.norm(system, axis=0)
         parts = la.lstsq(
