@@ -29,6 +29,9 @@ from .results import Result
 from .steady import SteadyState
 from .views import natural_mesh, needed_width
 
+_QUOTIENT_HEIGHTS = np.geomspace(0.02, 0.16, 4)  # in rates
+_LEVEL_SPECTRUM = 0.75  # the ratio of Im G at the first two. It is 1 in a metal, and 1/2 in a gap
+
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class GreensFunction(Result):
@@ -188,7 +191,23 @@ class GreensFunction(Result):
             )
         step = 1e-7 * (self.steady_state.rate or float(abs(self.functions.poles).max()))
         slope = np.diff(self._local(self.mu + np.array([-step, step])), axis=0)[0] / (2 * step)
-        return 1 / (1 - np.diagonal(slope).real)
+        slopes = np.diagonal(slope).real
+        return 1 / (1 - (self._causal(slopes) if self.is_ground_state else slopes))
+
+    def _causal(self, slopes: Array) -> Array:
+        """In a cold metal Im Σ(iy) / y = −∫ ρ_Σ(ω) / (ω² + y²) dω, which is least at y = 0.
+
+        Where flavours mix, truncation leaves noise in Σ close to μ, which can spoil the slope and
+        hardly changes these quotients. So the slope is held below them.
+        """
+        rate = self.steady_state.rate
+        if not rate:
+            return slopes
+        y = rate * _QUOTIENT_HEIGHTS
+        quotients = np.einsum("zii->zi", self._local(self.mu + 1j * y)).imag / y[:, None]
+        sizes = -np.einsum("zii->zi", self.retarded(self.mu + 1j * y[:2])).imag
+        is_metal = sizes[0] > _LEVEL_SPECTRUM * sizes[1]
+        return np.where(is_metal, np.minimum(slopes, quotients.min(axis=0)), slopes)
 
     def imaginary_time(self, tau: ArrayLike) -> Array:
         """G(τ) = −⟨d(τ) d†⟩ for 0 ≤ τ ≤ β, with energies counted from `mu`."""

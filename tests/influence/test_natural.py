@@ -374,3 +374,21 @@ def test_dmft_solver_starts_from_the_last_solve_and_finds_the_same(caplog):
     assert runs[1] < runs[0]
     one, other = (x.greens_function.retarded_time([1, 5, 20]) for x in found)
     assert_allclose(one, other, atol=found[0].error + found[1].error)
+
+
+def test_quasiparticle_weight_of_mixed_flavours_meets_that_of_their_own_modes_at_a_coarse_cut():
+    own = [
+        im.SemicircularBath(1, 0.3, beta=np.inf),
+        im.SemicircularBath(1.5, 0.5, 0.2, beta=np.inf),
+    ]
+    turn = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
+
+    def weights(modes, baths):
+        levels = im.channels.rotation.quadratic(modes * [-0.9, -1.1] @ modes.T)
+        channel = im.HamiltonianChannel(2 * im.n(0) * im.n(1) + levels)
+        return im.Solver(channel, baths, tol=2e-3).greens_function().quasiparticle_weight
+
+    shared = own[0].coupled_to(turn[:, 0]) + own[1].coupled_to(turn[:, 1])
+    with pytest.warns(im.AccuracyWarning, match="Apart from the truncation"):
+        found = weights(turn, im.NaturalBuilder(cut=1e-4).build(shared))
+    assert_allclose(found, 1 / (turn**2 @ (1 / weights(np.eye(2), own))), rtol=0.05)
