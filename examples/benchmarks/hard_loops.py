@@ -72,7 +72,10 @@ def spin_orbit():
 
 
 def ligands():
-    """A doped CuO2 plane with U on its d orbital, beside one band, at tol = 1e-2."""
+    """A doped CuO2 plane with U on its d orbital, beside one band, at tol = 1e-2.
+
+    With U = 3 and 0.89 electrons, the band has about the plane's Z at each temperature.
+    """
     pd, pp, below = 0.6, 0.2, -1.5
     forward = {
         (0, 0): np.array([[0, pd, -pd], [pd, below, -pp], [-pd, -pp, below]]),
@@ -84,10 +87,15 @@ def ligands():
     square = im.dmft.TightBindingLattice(dict.fromkeys([(1, 0), (-1, 0), (0, 1), (0, -1)], -0.25))
     shell = im.dmft.Shell([0], im.anderson(3.0, 0.0), double_counting="fll")
     cpu(plane, [shell], beta=10.0, filling=4.85, tol=0.1)  # which loads the compiled loops
-    row("β", "d-p seconds", "One-band seconds")
+    models = (
+        (plane, [shell], 4.85),
+        (square, im.anderson(3.0), 0.89),
+        (square, im.anderson(2), 0.85),
+    )
+    row("β", "d-p seconds", "Z", "One band, U = 3", "Z", "One band, U = 2", "Z")
     for beta in (5.0, 20.0, np.inf):
-        models = (plane, [shell], 4.85), (square, im.anderson(2.0), 0.85)
-        row(beta, *(cpu(x, y, beta=beta, filling=held, tol=1e-2)[1] for x, y, held in models))
+        runs = (cpu(x, y, beta=beta, filling=held, tol=1e-2) for x, y, held in models)
+        row(beta, *(x for loop, seconds in runs for x in (seconds, loop.quasiparticle_weight[0])))
 
 
 PARTS = {x.__name__: x for x in (neighbours, hund, mott, spin_orbit, ligands)}

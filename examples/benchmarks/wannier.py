@@ -27,8 +27,8 @@ RUNS = {
     "LaVO3": ("lavo3_hr.dat", VANADIUM, WARM | {"filling": 8}),
     "Sr2RuO4": ("sro_hr.dat", RUTHENIUM, COLD),
     "planes": ("sro_hr.dat", RUTHENIUM, COLD),
-    "Sr2RuO4-spin-orbit": ("sro_hr.dat", COUPLED, COLD | {"axis": "imaginary"}),
-    "planes-spin-orbit": ("sro_hr.dat", COUPLED, COLD | {"axis": "imaginary"}),
+    "Sr2RuO4-spin-orbit": ("sro_hr.dat", COUPLED, COLD),
+    "planes-spin-orbit": ("sro_hr.dat", COUPLED, COLD),
     "Sr2RuO4-warm": ("sro_hr.dat", RUTHENIUM, {"beta": 40, "filling": 4, "tol": 1.5e-2}),
 }
 
