@@ -8,10 +8,10 @@ This is the star geometry of docs/theory/selected-ci.md, Eq. (1).
 """
 
 import math
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
-import scipy.linalg as la
 
 from ....baths.base import Bath, bath_size, checked_density
 from ....baths.matrices import as_matrices, dagger
@@ -125,7 +125,13 @@ def _even_shares(mass: Array) -> Array:
 
 
 def _lumped(table: Array, ends: Array) -> Array:
-    return np.hstack([_gauss_rule(panel) for panel in np.split(table, ends, axis=1)])
+    """Panels of about the same length are taken together, which is far quicker."""
+    panels = [x[:, x[1] > 1e-200] for x in np.split(table, ends, axis=1)]
+    classes = np.array([x.shape[1].bit_length() * (x.shape[1] > STAR.nodes) for x in panels])
+    for own in (np.flatnonzero(classes == k) for k in np.unique(classes[classes > 0])):
+        for k, rule in zip(own, _gauss_rules([panels[k] for k in own]), strict=True):
+            panels[k] = rule
+    return np.hstack(panels)
 
 
 def stars_of(bath: Bath, rate: float) -> list[Star]:
@@ -201,16 +207,18 @@ def _continuum(leads: list[Bath], mu: float, rate: float, ratio: float) -> list[
     return tables
 
 
-def _gauss_rule(table: Array) -> Array:
-    """Nodes and weights with the first moments of these point masses, and of their directions."""
-    x, mass, *directions = table = table[:, table[1] > 1e-200]
-    if len(x) <= STAR.nodes:
-        return table
-    local = (x - x.mean()) / np.ptp(x)
-    basis = np.linalg.qr(
-        np.sqrt(mass)[:, None] * np.polynomial.legendre.legvander(2 * local, STAR.nodes - 1)
-    )[0]
-    nodes, vectors = la.eigh(basis.T @ (local[:, None] * basis))
-    levels = np.sqrt(mass)[:, None] * basis @ vectors
-    turned = [row @ levels / levels.sum(axis=0) for row in directions]
-    return np.array([x.mean() + np.ptp(x) * nodes, mass.sum() * vectors[0] ** 2, *turned])
+def _gauss_rules(tables: Sequence[Array]) -> Array:
+    """For each, nodes and weights with the first moments of its point masses and directions."""
+    length = max(x.shape[1] for x in tables)
+    padded = np.zeros((len(tables[0]), len(tables), length))
+    for k, table in enumerate(tables):
+        padded[0, k], padded[:, k, : table.shape[1]] = table[0].mean(), table
+    x, mass, *directions = padded
+    centre, width = x.mean(axis=1, keepdims=True), np.ptp(x, axis=1, keepdims=True)
+    local, roots = (x - centre) / width, np.sqrt(mass)[..., None]
+    basis = np.linalg.qr(roots * np.polynomial.legendre.legvander(2 * local, STAR.nodes - 1))[0]
+    nodes, vectors = np.linalg.eigh(basis.swapaxes(1, 2) @ (local[..., None] * basis))
+    levels = roots * basis @ vectors
+    turned = [np.einsum("pk,pkn->pn", row, levels) / levels.sum(axis=1) for row in directions]
+    weights = mass.sum(axis=1, keepdims=True) * vectors[:, 0] ** 2
+    return np.stack([centre + width * nodes, weights, *turned], axis=1)
