@@ -138,6 +138,7 @@ class Trajectory(Record):
     charge_drift: float
     settings: dict[str, Any]
     learnt: Any
+    first_kinetic_energy: float | None = None  # at t = 0, with the start's hopping
 
 
 # Ever finer runs. Before each, the method may ask for the error so far.

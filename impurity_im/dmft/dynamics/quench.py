@@ -92,7 +92,7 @@ def quench(
         setting = ranks.together(lambda: Setting.of(start, channel, hopping, times))
         problem = _problem(setting, leads, times, tol, shared, ranks, path, model)
         heading(f"Lattice quench, tol {tol:g}")
-        refinement = Refinement(problem, start.error or 0.0)
+        refinement = Refinement(problem, start.error or 0.0, start.kinetic_energy)
         with problem.checkpoint.saved_on_termination():
             reason = refinement.run(method, is_fixed)
     problem.checkpoint.remove()

@@ -27,10 +27,14 @@ from .probe import greens_distance
 
 @attrs.define(eq=False)
 class Refinement:
-    """The start's ρ is known to within `start_error`. The last few `runs` are kept."""
+    """The start's ρ is known to within `start_error`, and its kinetic energy to that share.
+
+    The last few `runs` are kept.
+    """
 
     problem: BetheQuench
     start_error: float
+    start_energy: float
     runs: list[Trajectory] = attrs.field(factory=list)
     errors: list[float] = attrs.field(factory=list)
 
@@ -70,11 +74,25 @@ class Refinement:
 
     def _floor(self, run: Trajectory) -> float:
         start = self._state_distance(run.first_state, self.problem.past.density_matrix)
-        return max(start - self.start_error, run.energy_drift / self._energy_unit, run.charge_drift)
+        energy = self._first_miss(run) + run.energy_drift / self._energy_unit
+        return max(start - self.start_error, energy, run.charge_drift)
+
+    def _first_miss(self, run: Trajectory) -> float:
+        """Of the kinetic energy at t = 0, beyond the start's own error."""
+        if run.first_kinetic_energy is None:  # in a checkpoint of an earlier release
+            return 0.0
+        miss = abs(run.first_kinetic_energy - self.start_energy)
+        return max(miss - self.start_error * abs(self.start_energy), 0) / self._energy_unit
+
+    def _unseen(self, run: Trajectory) -> float:
+        """The part of that miss which the distances between the runs do not predict."""
+        predicted = self._predicted(lambda x, y: abs(self._first_miss(x) - self._first_miss(y)))
+        return max(self._first_miss(run) - predicted, 0)
 
     def _add(self, run: Trajectory) -> None:
         self.runs = [*self.runs, run][-QUENCH.runs :]
-        self.errors.append(max(self._predicted(self._distance), self._floor(run)))
+        predicted = self._predicted(self._distance) + self._unseen(run)
+        self.errors.append(max(predicted, self._floor(run)))
         error = f"{self.error:.1e}" if self.error < math.inf else "not known yet"
         state = f"error {error}, tol {self.problem.tol:g}"
         progress.heading(f"Lattice quench, {state}")

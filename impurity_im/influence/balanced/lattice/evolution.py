@@ -129,6 +129,7 @@ class Evolution:
             density_matrix=_by_wick(log.density_matrix) if problem.is_free else log.density_matrix,
             kinetic_energy=log.kinetic_energy,
             first_state=_by_wick(first) if problem.is_free else first,
+            first_kinetic_energy=self._equation.kinetic_energy(log.first, 1 + 0j),
             greens=GreensRecord(
                 functions=functions,
                 times=self._record_times,
