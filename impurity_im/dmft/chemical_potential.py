@@ -39,12 +39,15 @@ from .parameters import FILLING
 
 @attrs.frozen
 class Step:
-    """μ moves by `rise`. The lattice is summed with μ higher by `shift`, and Σ moved by `rigid`."""
+    """μ moves by `rise`. The lattice is summed with μ higher by `shift`, and Σ moved by `rigid`.
+
+    If the filling lies in a gap, that is `gap` wide.
+    """
 
     rise: float = 0.0
     shift: float = 0.0
     is_rigid: bool = False
-    is_in_gap: bool = False
+    gap: float = 0.0
 
     @property
     def rigid(self) -> float:
@@ -108,8 +111,8 @@ class CountedStates:
         )
         return Gap(edges, round(inner[1]) if is_whole else float(inner[1]))
 
-    def filled_in_gap(self, electrons: float) -> float | None:
-        """The middle of a gap at this whole filling that holds a few states, if there is one.
+    def filled_in_gap(self, electrons: float) -> Gap | None:
+        """A gap at this whole filling that holds a few states, if there is one.
 
         Carriers make such states. They go once μ has left the band.
         """
@@ -120,7 +123,8 @@ class CountedStates:
         inner = np.interp(
             low + (high - low) * np.array(FILLING.inner_points), self.omega, self.states
         )
-        return float(low + high) / 2 if np.ptp(inner) < FILLING.filled_in * margin else None
+        is_gap = np.ptp(inner) < FILLING.filled_in * margin
+        return Gap(np.array([low, high]), electrons) if is_gap else None
 
     def carriers(self, gap: Gap) -> float:
         """The thermal electrons or holes, whichever are more, with μ in the gap's middle."""
@@ -190,13 +194,13 @@ def _rigid_step(
     if is_rigid(gap := spectrum.gap_near(filling)):
         doping = filling - gap.electrons
         if abs(doping) <= tol / 2 and spectrum.carriers(gap) < embedding.tol / 2:
-            middle = float(gap.edges.mean())
-            middle *= abs(middle) > FILLING.centred * np.ptp(gap.edges)
-            return Step(rise=middle, is_rigid=True, is_in_gap=True)
+            middle, width = float(gap.edges.mean()), float(np.ptp(gap.edges))
+            middle *= abs(middle) > FILLING.centred * width
+            return Step(rise=middle, is_rigid=True, gap=width)
     # A cell with ligands starts as an insulator, whose first solve may bind holes above μ.
     is_early = len(embedding.cell.ligands) and embedding.tol > tol
-    if is_early and is_repulsive and (centre := spectrum.filled_in_gap(filling)) is not None:
-        return Step(rise=centre, is_rigid=True, is_in_gap=True)
+    if is_early and is_repulsive and (gap := spectrum.filled_in_gap(filling)):
+        return Step(rise=float(gap.edges.mean()), is_rigid=True, gap=float(np.ptp(gap.edges)))
     if not is_pinned and is_rigid(gap := spectrum.gap_near(held)):
         doping = filling - gap.electrons
         is_inside = gap.edges[0] < 0 < gap.edges[1] and abs(doping) > tol / 2

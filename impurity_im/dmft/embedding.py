@@ -22,7 +22,7 @@ from ..numerics.hilbert import hilbert
 from ..numerics.matsubara import matsubara_rule
 from ..numerics.sampling import sampled
 from .cell import Cell
-from .mesh import TIMES, base_mesh, first_mesh, fourier_matrix, visibility
+from .mesh import TIMES, base_mesh, first_mesh, fourier_matrix, is_causal, visibility
 from .parameters import FILLING, MESH, SHORTCUT
 
 # Of complex frequencies: the impurities' levels less μ, plus Σ, as (points, flavours, flavours).
@@ -144,13 +144,17 @@ class Embedding:
             )
             return np.asarray(MESH.slow_share * tol * self._nearness(omega) / seen)
 
+        def is_readable(z: Array) -> Array:
+            lowest = np.clip(MESH.log_step * abs(z.real), abs(self._lift), finest)
+            return np.asarray((z.imag > lowest) & is_causal(self.zeta(z), z))
+
         return unfolded(
             lambda z, allowed: self.cell.lattice_sum.refined(
                 self.whole_zeta(z, shift), read, allowed, tol
             ),
             first_mesh(self.cell.half_bandwidth, self.end),
             allowed,
-            lambda omega: np.clip(MESH.log_step * abs(omega), abs(self._lift), finest),
+            is_readable,
             lambda points: points >= MESH.slow_points or self._is_late,
         )
 

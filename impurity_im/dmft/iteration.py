@@ -15,7 +15,7 @@ from ..channels.base import HamiltonianChannel
 from ..channels.rotation import quadratic
 from ..core.checks import Array
 from ..lattices.crystal import Crystal
-from ..measure.greens import GreensFunction
+from ..measure.greens import GreensFunction, capped_self_energy
 from ..numerics.patterns import blocks_of
 from ..numerics.sampling import cell_widths
 from ..runtime.parallel import Communicator, blas_threads
@@ -46,7 +46,7 @@ class Image:
     mesh_error: float
     sum_error: float  # that the sum over k leaves in Δ(t) / Δ(0)
     missing: float
-    is_in_gap: bool  # the filling lies in a gap, and so does not fix μ
+    step: Step  # of μ
 
 
 def side_by_side(parts: Sequence[Local]) -> Local:
@@ -66,7 +66,7 @@ def side_by_side(parts: Sequence[Local]) -> Local:
 def moved_local(greens: GreensFunction, rigid: float = 0.0, shift: float = 0.0) -> Local:
     """An impurity's levels and Σ. Its spectrum is lower by `rigid`, and its levels by `shift`."""
     lower = greens.levels - (rigid + shift) * np.eye(len(greens.levels))
-    return lambda z: lower + greens.self_energy(z + rigid)
+    return lambda z: lower + capped_self_energy(greens, z + rigid, 2 * MESH.acausal)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -196,4 +196,4 @@ class Iteration:
         if is_plain and DYING_PEAK not in shortcuts and not found.acted:
             rest, faded = without_faded_peaks(point, plain, embedding, occupations, self.tol)
             found = Shortened(rest, faded=faded)
-        return Image(plain, found, misfit, mesh_error, bath.error, missing, step.is_in_gap)
+        return Image(plain, found, misfit, mesh_error, bath.error, missing, step)

@@ -64,6 +64,7 @@ def iterate(problem: Iteration, state: State, course: Course) -> LastIteration:
             solutions = problem.solve(point, plan)
         greens, summing = [x.greens for x in solutions], time.monotonic()
         step = state, solutions, plan.tol, course.mixing, course.shortcuts
+        was_summed = state.lattice_error <= aim
         state = problem.led(functools.partial(following, problem, *step))
         if state.mesh_error > plan.tol:
             for solver in problem.solvers:
@@ -76,7 +77,9 @@ def iterate(problem: Iteration, state: State, course: Course) -> LastIteration:
         is_met = all((x or 1) <= aim for x in errors) and state.sum_error <= aim
         is_final = (plan.tol == aim and not plan.is_trial) or is_met
         _tell(problem, course, LastIteration(point, greens, state), time.monotonic() - summing)
-        has_ended = state.changes[-1] <= aim and is_final
+        # A sum over k that fails after one that held is due to this Σ, and may hold for the next.
+        is_fluke = was_summed and state.lattice_error > aim
+        has_ended = state.changes[-1] <= aim and is_final and not is_fluke
         with quietly():
             if has_ended and (alive := revived(problem, state, point)):
                 state, has_ended = alive, False

@@ -39,6 +39,17 @@ def first_mesh(half_bandwidth: float, end: float) -> Array:
     return np.asarray(half_bandwidth * np.sinh(MESH.first_step * np.arange(-count, count + 1)))
 
 
+def is_causal(zeta: Array, z: Array) -> Array:
+    """Whether Im ζ, with ζ = z − h − Σ(z), is so far above 0 that the lattice has no pole near z.
+
+    Where G has a zero, it does not fix Σ, whose imaginary part may then be a little above 0. That
+    lifts the pole which Δ has there off the axis, and no J fits a sample from below it. Nor does
+    one fit if Im Σ is cut off, since that pole magnifies whatever is not analytic.
+    """
+    damping = np.linalg.eigvalsh((zeta - zeta.conj().swapaxes(1, 2)) / 2j)[:, 0]
+    return np.asarray(damping > (1 - MESH.acausal) * z.imag)
+
+
 def fourier_matrix(omega: Array, times: Array) -> Array:
     """It takes a table on `omega`, which is linear between its points, to these times."""
     widths = cell_widths(omega)[:, None]

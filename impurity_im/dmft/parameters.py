@@ -107,6 +107,8 @@ class MeshParameters:
     always_seen: float = margin(0.1)
     # That holds where πT is below this many times the height at which G is read.
     cold_heights: float = margin(5.0)
+    # A cell is halved only while Im Σ(z) is below this share of Im z. At twice that it is cut off.
+    acausal: float = margin(0.25)
     # The accuracy of the ligands' spectrum, in which a gap is sought.
     ligand_accuracy: float = tuned(0.03)
     # The weight of Re Δ, which shows a pole from afar.

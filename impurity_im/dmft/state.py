@@ -68,6 +68,10 @@ class State(Savable):
     def current(self) -> Point:
         return Point.from_flat(self.omega, self.point, self.counted)
 
+    @property
+    def lattice_error(self) -> float:
+        return max(self.sum_error, self.mesh_error)
+
 
 def following(
     problem: Iteration,
@@ -83,14 +87,20 @@ def following(
     shortcuts -= {DYING_PEAK} if state.keeps_peaks else set()
     found = problem.image(point, greens, accuracy, shortcuts, state.pins_filling)
     short, image = found.shortened, found.shortened.point
-    omega = _joined(image.omega, point, accuracy * entries.scales)
+    # In a gap, μ only says from where energies count. So the earlier points move along with it.
+    rise = found.step.rise if found.step.gap else 0.0
+    omega = _joined(
+        image.omega, attrs.evolve(point, omega=point.omega - rise), accuracy * entries.scales
+    )
 
-    def moved(flats: list[Array]) -> list[Array]:
-        return [Point.from_flat(state.omega, x, state.counted).on(omega).flat for x in flats]
+    def moved(flats: list[Array], higher: float = 0.0) -> list[Array]:
+        own = (Point.from_flat(state.omega - rise, x, state.counted) for x in flats)
+        return [attrs.evolve(x, mu=x.mu + higher).on(omega).flat for x in own]
 
-    kappa, here = problem.heated.compressibilities(point), point.on(omega).flat
+    kappa = problem.heated.compressibilities(point)
     metric = Metric.of(problem.cell, omega, problem.beta, greens, kappa, problem.axis)
-    points, residuals = moved([*state.points, state.point]), moved(state.residuals)
+    points, residuals = moved([*state.points, state.point], rise), moved(state.residuals)
+    here = points[-1]
     # A mixture of two phases would be neither.
     changes_phase = bool((image.has_gap != point.has_gap)[: entries.flavours].any())
     history = History(metric, points, [*residuals, image.on(omega).flat - here])
@@ -101,6 +111,7 @@ def following(
         history.slow_distance(),
         found.misfit - found.mesh_error,
         abs(found.missing),
+        abs(rise) / (found.step.gap or 1.0),
     )
     acted = {x: [*state.shortcuts.get(x, []), len(state.changes) + 1] for x in short.acted}
     peaks = [] if short.peaks is None else [[image.omega, short.peaks, np.asarray(short.ratios)]]
@@ -153,7 +164,7 @@ def _pins_filling(problem: Iteration, state: State, image: Image, change: float)
     has_failed = (
         state.pins_filling or (is_stalled and bool(state.changes)) or missing > FILLING.astray
     )
-    return has_failed and problem.beta > 0 and not image.is_in_gap and problem.cell.is_uniform
+    return has_failed and problem.beta > 0 and not image.step.gap and problem.cell.is_uniform
 
 
 def revived(problem: Iteration, state: State, point: Point) -> State | None:

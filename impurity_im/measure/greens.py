@@ -151,9 +151,7 @@ class GreensFunction(Result):
         positive imaginary part can only be error, and is removed. Beside a superconductor it is
         the normal part of Nambu's Σ.
         """
-        sigma = self._local(retarded_frequencies(omega)) - self.levels
-        values, vectors = np.linalg.eigh((sigma - dagger(sigma)) / 2j)
-        return sigma - 1j * (vectors * np.maximum(values, 0)[:, None]) @ dagger(vectors)
+        return capped_self_energy(self, retarded_frequencies(omega), 0.0)
 
     def self_energy_lesser(self, omega: ArrayLike) -> Array:
         """Σ^<(ω) in G^< = G^R (Δ^< + Σ^<) G^A, with the part of any jumps.
@@ -289,3 +287,11 @@ def retarded_frequencies(omega: ArrayLike) -> Array:
     if (z.imag < 0).any():
         raise InputError(f"omega holds {z[z.imag < 0][0]}, but a retarded function needs Im ω ≥ 0.")
     return z
+
+
+def capped_self_energy(greens: GreensFunction, z: Array, slope: float) -> Array:
+    """Σ(z) with Im Σ held below `slope` × Im z. It is analytic only where that cap does not act."""
+    sigma = greens._local(z) - greens.levels
+    values, vectors = np.linalg.eigh((sigma - dagger(sigma)) / 2j)
+    excess = np.maximum(values - slope * z.imag[:, None], 0)
+    return np.asarray(sigma - 1j * (vectors * excess[:, None]) @ dagger(vectors))

@@ -43,12 +43,13 @@ def unfolded(
     transform: Transform,
     mesh: Array,
     allowed: Callable[[Array], Array],
-    finest: Callable[[Array], Array],
+    is_readable: Callable[[Array], Array],
     is_enough: Callable[[int], bool],
 ) -> Unfolded:
     """From a first `mesh` on. A cell at ω may miss the weight `allowed(ω)`.
 
-    None is narrower than `finest(ω)`, and no more are halved once the number of points `is_enough`.
+    It is halved only if F `is_readable` over both halves, and none is once the number of points
+    `is_enough`.
     """
     z = _above(mesh[:-1], mesh[1:])
     values, rougher = transform(z, allowed(z.real) / z.imag)
@@ -60,13 +61,14 @@ def unfolded(
         # A cell cannot miss more than it holds, however the fit may ring.
         held = abs(values[own].imag)
         miss = np.minimum(np.maximum(curved[1:], curved[:-1]) / 4, held.max(axis=1) / np.pi)
-        is_rough = (miss * widths > allowed(mesh[:-1] + widths / 2)) & (
-            widths > 2 * finest(mesh[1:])
-        )
-        if not len(cells := np.flatnonzero(is_rough & ~is_final)) or is_enough(len(mesh)):
+        middles = mesh[:-1] + widths / 2
+        both = np.array([_above(mesh[:-1], middles), _above(middles, mesh[1:])])
+        is_due = (miss * widths > allowed(middles)) & ~is_final
+        if is_due.any():
+            is_final[is_due] = ~is_readable(both[:, is_due].ravel()).reshape(2, -1).all(axis=0)
+        if not len(cells := np.flatnonzero(is_due & ~is_final)) or is_enough(len(mesh)):
             break
-        middles = mesh[cells] + widths[cells] / 2
-        halves = np.r_[_above(mesh[cells], middles), _above(middles, mesh[cells + 1])]
+        middles, halves = middles[cells], both[:, cells].ravel()
         new, less = transform(halves, allowed(halves.real) / halves.imag)
         noise = abs(new - less).max(axis=1) - allowed(halves.real) / halves.imag
         is_clean = _NOISE_GAIN * noise.reshape(2, -1).max(axis=0) < 4 * miss[cells]
@@ -115,10 +117,8 @@ def without_ringing(omega: Array, density: Array) -> Array:
     masses = density * widths
     places = np.arange(len(omega))
     # Where both neighbours are empty, it goes towards the weight that lies further off.
-    steps, total = places - places[:, None], np.einsum("pii->p", masses).real.clip(0)
-    pulls = (
-        np.array([(sign * steps > 0) / (1.0 + steps**2) ** 2 @ total for sign in (-1, 1)]) + 1e-200
-    )
+    steps = places - places[:, None]
+    nearness = np.array([(sign * steps > 0) / (1.0 + steps**2) ** 2 for sign in (-1, 1)])
     for _ in range(_SWEEPS):
         values, vectors = np.linalg.eigh(masses[places])
         is_low = values[:, 0] < -1e-12 * abs(masses).max()
@@ -128,7 +128,8 @@ def without_ringing(omega: Array, density: Array) -> Array:
         masses[places] -= (vectors * values[:, None]) @ vectors.conj().swapaxes(1, 2)
         sides = np.clip([places - 1, places + 1], 0, len(omega) - 1)
         held = np.einsum("pan,spab,pbn->spn", vectors.conj(), masses[sides], vectors).real.clip(0)
-        held += _FAR_SHARE * pulls[:, places, None]
+        pulls = nearness[:, places] @ np.einsum("pii->p", masses).real.clip(0)
+        held += _FAR_SHARE * pulls[:, :, None] + 1e-200
         shares = held / held.sum(axis=0)
         for side, share in zip(sides, shares, strict=True):
             debt = (vectors * (share * values)[:, None]) @ vectors.conj().swapaxes(1, 2)

@@ -129,7 +129,7 @@ class DressedLattice:
                 self._of_ligands,
                 first_mesh(width, self.end),
                 lambda omega: np.full(len(omega), MESH.slow_share * self.tol),
-                lambda omega: np.full(len(omega), self.tol * width),  # so that a flat band shows
+                lambda z: z.imag > self.tol * width,  # so that a flat band shows
                 lambda points: points >= MESH.slow_points,
             )
         each = [without_ringing(found.omega, x[:, None, None]).ravel() for x in found.density.T]
