@@ -152,6 +152,7 @@ def cool(
         if keeps_halfway and k == len(schedule) - 2:
             halfway = state
         state = _evolve(resources, space, state, leg, generators, betas)
+        resources.make_room(leg.size)
         legs.append(leg)
     return Cooling(state, halfway, first, legs)
 
@@ -212,6 +213,7 @@ def _evolve(
     matrix = core.covering(generators).matrix(
         resources, determinants, resources.whole(leg.importance, leg.size), leg.unit
     )
+    resources.make_room(len(determinants))
     space, vector = matrix.space, matrix.own(start.vector)
     share = _share_of_shifts(matrix, start, leg.dropped)
 
