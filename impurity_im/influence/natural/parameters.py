@@ -484,6 +484,8 @@ class FitParameters:
     least_decay: int = margin(20)
     # In a gap, an error counts as if it were this many half widths of the gap above the axis.
     gap_weight: int = margin(4)
+    # Where tol is about G(iω_n), its relative error counts by this factor more than one in G(t).
+    imaginary_weight: int = margin(100)
     # The share of the accuracy that the misfit may take.
     fit_share: float = tuned(0.02)
     # The same for a correlator.

@@ -8,11 +8,13 @@ See docs/theory/selected-ci.md, Eq. (9).
 
 import math
 
+import attrs
 import numpy as np
 import scipy.linalg as la
 
 from ....core.checks import Array
 from ....numerics.exponentials import ExponentialSum
+from ....numerics.matsubara import lowest_frequency
 from ..model import Model
 from ..orbitals.poles import Poles
 from ..orbitals.scales import Scales
@@ -48,22 +50,22 @@ def probes_for(scales: Scales, accuracy: float, peaks: Array, ceiling: float = m
 
 
 def fitted(
-    block: GreensBlock, scales: Scales, rate: float, accuracy: float, is_in_time: bool = False
-) -> tuple[SelfEnergy, float]:
-    """h + Σ, and the error in G(t) that the steps and the fit leave.
+    block: GreensBlock, model: Model, scales: Scales, accuracy: float
+) -> tuple[SelfEnergy, float, float]:
+    """h + Σ, and the errors in G(t) and in G(iω_n) that the steps and the fit leave.
 
     A first pass shows where G has sharp peaks, at which Σ must be known closer to the axis. What
     the steps could not reach in that pass is not asked of them in the second.
     """
     block.lengthen()
-    z = probes_for(scales, accuracy, np.zeros(0, complex))
+    rate, z = model.rate, probes_for(scales, accuracy, np.zeros(0, complex))
     goal = GREENS.steps_share * accuracy
     change = _settle(block, z, scales, rate, goal, 2 * GREENS.patience)
     sigma, misfit = _fitted_at(block, z, scales, rate, accuracy)
     found = realised(block.bath, sigma)
     sizes = abs(found.amplitudes[:, 0]).max(axis=(1, 2))
     least = (2 if scales.temperature else FIT.cold_peak) * accuracy  # steps cost less at T = 0
-    is_warm = is_in_time and scales.temperature > 0
+    is_warm = model.is_in_time and scales.temperature > 0
     is_doubted = is_warm and change > GREENS.doubted_share * accuracy
     has_followed = is_doubted and _follow(block, found, rate, accuracy)
     # A point at the height y tells G(t) up to t ≈ 1 / y, and the fit guesses the rest.
@@ -71,9 +73,26 @@ def fitted(
     ceiling = FIT.followed_height * heaviest.size / max(heaviest.steps, 1) if is_warm else math.inf
     closer = probes_for(scales, accuracy, found.poles[sizes > least], ceiling)
     if has_followed or len(closer) > len(z) + 1:
-        change = _settle(block, closer, scales, rate, max(goal, change), GREENS.patience)
-        sigma, misfit = _fitted_at(block, closer, scales, rate, accuracy)
-    return sigma, change + misfit
+        z, change = closer, _settle(block, closer, scales, rate, max(goal, change), GREENS.patience)
+        sigma, misfit = _fitted_at(block, z, scales, rate, accuracy)
+    y = lowest_frequency(model.beta or math.inf, rate) * np.array(GREENS.checked_frequencies)
+    if scales.has_gap and not model.is_in_time:
+        sigma, misfit = _through(1j * y, sigma, block, _samples(block, z, scales, rate))
+    return sigma, change + misfit, _imaginary_error(block, sigma, y)
+
+
+def _through(
+    z: Array, sigma: SelfEnergy, block: GreensBlock, samples: SampledFunction
+) -> tuple[SelfEnergy, float]:
+    """Σ with the residues that meet the block at the imaginary points `z`, and its new misfit.
+
+    Narrow bands give Σ more lines than the fit has poles. Their sum at iω_n is still well known.
+    """
+    local = block.local(z)
+    sizes = abs(block.greens(z, local)).max(axis=(1, 2))
+    weight = FIT.imaginary_weight * sizes**2 / sizes.max()
+    misfit, residues = samples.through(sigma.poles, z, local - sigma.static, weight)
+    return attrs.evolve(sigma, residues=residues), misfit
 
 
 def _follow(block: GreensBlock, greens: ExponentialSum, rate: float, accuracy: float) -> bool:
@@ -94,7 +113,7 @@ def _follow(block: GreensBlock, greens: ExponentialSum, rate: float, accuracy: f
     return has_followed
 
 
-def imaginary_error(block: GreensBlock, sigma: SelfEnergy, y: Array) -> float:
+def _imaginary_error(block: GreensBlock, sigma: SelfEnergy, y: Array) -> float:
     """What the fit and the steps leave in G(iy)."""
     z = 1j * y
     whole = block.greens(z, block.local(z))
@@ -139,11 +158,15 @@ def _fitted_at(
     block: GreensBlock, z: Array, scales: Scales, rate: float, accuracy: float
 ) -> tuple[SelfEnergy, float]:
     """h + Σ from its values at `z`, and the misfit."""
-    local, static = block.local(z), block.static()
+    tolerance = FIT.fit_share * min(accuracy, FIT.loosest_fit)
+    misfit, poles, residues = _samples(block, z, scales, rate).fit(tolerance)
+    return SelfEnergy(block.static(), poles, residues), misfit
+
+
+def _samples(block: GreensBlock, z: Array, scales: Scales, rate: float) -> SampledFunction:
+    local = block.local(z)
     weight = _weights(block, z, local, scales, rate)
-    samples = SampledFunction(z, local - static, weight, scales.is_fermi_liquid, scales.blur)
-    misfit, poles, residues = samples.fit(FIT.fit_share * min(accuracy, FIT.loosest_fit))
-    return SelfEnergy(static, poles, residues), misfit
+    return SampledFunction(z, local - block.static(), weight, scales.is_fermi_liquid, scales.blur)
 
 
 def _weights(block: GreensBlock, z: Array, local: Array, scales: Scales, rate: float) -> Array:

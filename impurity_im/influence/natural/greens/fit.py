@@ -70,6 +70,15 @@ class SampledFunction:
         """
         return self._with_poles(self.z[len(self.z) // 2 % 2 :: 2].conj(), penalty)
 
+    def through(self, poles: Array, z: Array, values: Array, weight: Array) -> tuple[float, Array]:
+        """The misfit at its own points, and the residues, if further points count as well."""
+        if not len(poles):
+            return float(abs(self.weight[:, None, None] * self.values).max()), self.values[:0]
+        more = np.r_[self.z, z], np.concatenate([self.values, values]), np.r_[self.weight, weight]
+        residues = SampledFunction(*more, self.is_fermi_liquid)._with_poles(poles)[2]
+        found = np.tensordot(1 / (self.z[:, None] - poles), residues, 1)
+        return float(abs(self.weight[:, None, None] * (found - self.values)).max()), residues
+
     def _are_sharp(self, poles: Array) -> Array:
         return np.asarray(-poles.imag < FIT.sharp_pole * self._height(poles))
 

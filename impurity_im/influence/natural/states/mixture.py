@@ -19,13 +19,12 @@ from ....channels.operators import Operator, has_pairing
 from ....core.checks import Array
 from ....core.tuning import TINY
 from ....numerics.exponentials import ExponentialSum
-from ....numerics.matsubara import lowest_frequency
 from ..determinants.density import averaged
 from ..greens.block import MixedBlock
-from ..greens.dyson import fitted, imaginary_error, realised
+from ..greens.dyson import fitted, realised
 from ..model import Guess, Model
 from ..orbitals.star import Star
-from ..parameters import GAPPED, GREENS
+from ..parameters import GAPPED
 from ..resources import Resources
 from .neglected import neglected
 from .protocol import Greens, KeptDeterminants, Unfinished
@@ -114,13 +113,12 @@ class GappedMixture:
 
     def greens(self, cut: float, horizon: float, accuracy: float) -> Greens:
         model, parts, errors = self.model, [], []
-        y = lowest_frequency(model.beta, model.rate) * np.array(GREENS.checked_frequencies)
         self.density_matrix(cut)
         for family in model.families:
             block = self._block(family, cut)
-            sigma, error = fitted(block, self.scales, model.rate, accuracy)
+            sigma, *own = fitted(block, model, self.scales, accuracy)
             parts.append((family, realised(block.bath, sigma)))
-            errors.append((error, imaginary_error(block, sigma, y)))
+            errors.append(own)
         return Greens(model.assembled(parts), *np.max(errors, axis=0).tolist())
 
 

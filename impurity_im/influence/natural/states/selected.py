@@ -23,7 +23,6 @@ from ....baths.base import fermi
 from ....channels.operators import Operator, filled_flavours, terms_of
 from ....core.checks import Array
 from ....numerics.exponentials import ExponentialSum
-from ....numerics.matsubara import lowest_frequency
 from ....runtime import progress
 from ..determinants.operators import stacked
 from ..determinants.selection import Generator
@@ -32,7 +31,7 @@ from ..determinants.vectors import NeutralState, Wavefunction
 from ..eigenstates.space import EigenSpace
 from ..greens.block import GreensBlock
 from ..greens.charged import ChargedSector, Dynamics
-from ..greens.dyson import fitted, imaginary_error, realised
+from ..greens.dyson import fitted, realised
 from ..greens.extrapolation import extrapolated, richardson_factor
 from ..greens.fit import SelfEnergy
 from ..greens.lanczos import Lanczos
@@ -234,7 +233,7 @@ class SelectedState(abc.ABC):
     def prepared(self, cut: float, looser: float) -> tuple[NeutralState, Dynamics]:
         """The state at `cut`, and the dynamics next to it at the `looser` one."""
         if self._charged is None or self._charged[0] != (cut, looser):
-            discount, state = self._discount(looser), self.wavefunction(cut)
+            discount, state = self._discount(cut), self.wavefunction(cut)
             overlap = stacked([x.overlap for x in self.frames(discount)])
             generator = self._dynamics(discount)
             edge = self.model.rate if self.decays and not self.model.is_discrete else 0.0
@@ -338,14 +337,8 @@ class SelectedState(abc.ABC):
     ) -> tuple[list[SelfEnergy], float, float]:
         """Each family's Σ, and the errors of their making in G(t) and in G(iω_n)."""
         model = self.model
-        lowest = lowest_frequency(model.beta or math.inf, model.rate)
-
-        def fit(block: GreensBlock) -> tuple[SelfEnergy, float, float]:
-            sigma, error = fitted(block, self.scales, model.rate, accuracy, model.is_in_time)
-            y = lowest * np.array(GREENS.checked_frequencies)
-            return sigma, error, imaginary_error(block, sigma, y)
-
-        sigmas, in_time, imaginary = zip(*self.each_block(cut, fit, looser), strict=True)
+        fits = self.each_block(cut, lambda x: fitted(x, model, self.scales, accuracy), looser)
+        sigmas, in_time, imaginary = zip(*fits, strict=True)
         lost = ROTATION.lost_error * self.prepared(cut, looser)[0].lost
         return list(sigmas), max(in_time) + lost, max(imaginary) + lost / model.rate
 
