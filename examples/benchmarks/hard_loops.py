@@ -74,7 +74,8 @@ def spin_orbit():
 def ligands():
     """A doped CuO2 plane with U on its d orbital, beside one band, at tol = 1e-2.
 
-    With U = 3 and 0.89 electrons, the band has about the plane's Z at each temperature.
+    With U = 3 and 0.89 electrons, the band has about the plane's Z at each temperature. Beside
+    ligands a loop takes the natural builder, so the band is also timed with that.
     """
     pd, pp, below = 0.6, 0.2, -1.5
     forward = {
@@ -88,13 +89,13 @@ def ligands():
     shell = im.dmft.Shell([0], im.anderson(3.0, 0.0), double_counting="fll")
     cpu(plane, [shell], beta=10.0, filling=4.85, tol=0.1)  # which loads the compiled loops
     models = (
-        (plane, [shell], 4.85),
-        (square, im.anderson(3.0), 0.89),
-        (square, im.anderson(2), 0.85),
+        (plane, [shell], {"filling": 4.85}),
+        (square, im.anderson(3.0), {"filling": 0.89}),
+        (square, im.anderson(3.0), {"filling": 0.89, "builder": im.NaturalBuilder()}),
     )
-    row("β", "d-p seconds", "Z", "One band, U = 3", "Z", "One band, U = 2", "Z")
+    row("β", "d-p seconds", "Z", "One band", "Z", "With the natural builder", "Z")
     for beta in (5.0, 20.0, np.inf):
-        runs = (cpu(x, y, beta=beta, filling=held, tol=1e-2) for x, y, held in models)
+        runs = (cpu(x, y, beta=beta, tol=1e-2, **own) for x, y, own in models)
         row(beta, *(x for loop, seconds in runs for x in (seconds, loop.quasiparticle_weight[0])))
 
 

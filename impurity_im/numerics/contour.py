@@ -17,7 +17,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from ..core.checks import Array
-from .hilbert import hilbert_matrix
+from .hilbert import GrowingKernel
 from .sampling import bends, cell_widths
 
 # From z and the error allowed there, to F as (points, columns) and a less exact F.
@@ -55,8 +55,11 @@ def unfolded(
     values, rougher = transform(z, allowed(z.real) / z.imag)
     is_final, own = np.zeros(len(z), bool), np.arange(len(z))  # for each cell
     typical = float(abs(values).max()) + 1e-300
+    kernel = GrowingKernel()
     while True:
-        density, other = np.hsplit(_fitted(mesh, z, np.hstack([values, rougher]), typical), 2)
+        kernel = kernel.on(mesh, z)
+        both = _fitted(kernel, np.hstack([values, rougher]), typical)
+        density, other = np.hsplit(both, 2)
         widths, curved = np.diff(mesh), np.r_[0, abs(bends(mesh, density)).max(axis=1), 0]
         # A cell cannot miss more than it holds, however the fit may ring.
         held = abs(values[own].imag)
@@ -89,18 +92,17 @@ def _above(left: Array, right: Array) -> Array:
     return (left + right) / 2 + 1j * (right - left)
 
 
-def _fitted(mesh: Array, z: Array, values: Array, typical: float) -> Array:
-    """The ρ on the mesh whose transform is nearest to the `values` at `z`.
+def _fitted(known: GrowingKernel, values: Array, typical: float) -> Array:
+    """The ρ on the mesh whose transform is nearest to the `values` at its z.
 
     No mesh fits a δ peak, so values far above the `typical` one count by their relative error.
     """
+    mesh, z = known.mesh, known.z
     cells = np.searchsorted(mesh, z.real) - 1
     heights, trust = z.imag / np.diff(mesh)[cells], 1 / (1 + abs(values).max(axis=1) / typical)
     weights = (np.minimum(heights, _MOST_WEIGHT) * trust)[:, None]
     np.minimum.at(least := np.ones(len(mesh) - 1), cells, trust)
-    kernel, data = (
-        np.vstack([x.real, x.imag]) for x in (weights * hilbert_matrix(mesh, z), weights * values)
-    )
+    kernel, data = (np.vstack([x.real, x.imag]) for x in (weights * known.matrix, weights * values))
     stiffness = _STIFFNESS * np.minimum(least[1:], least[:-1])
     curvature = sp.csr_array(stiffness[:, None] * bends(mesh, np.eye(len(mesh))))
     normal = kernel.T @ kernel + curvature.T @ curvature

@@ -1,5 +1,6 @@
 """The Hilbert transform of a table, exact on the real axis too."""
 
+import attrs
 import numpy as np
 
 from ..core.checks import Array
@@ -21,11 +22,35 @@ def hilbert(x: Array, y: Array, z: Array) -> Array:
 
 def hilbert_matrix(x: Array, z: Array) -> Array:
     """The matrix (len(z), len(x)) that takes y to `hilbert(x, y, z)`, where x rises strictly."""
-    even, odd = _over_cells((x[1:] + x[:-1]) / 2, np.diff(x) / 2, z)
-    matrix = np.zeros((len(z), len(x)), complex)
-    matrix[:, 1:] = even + odd
-    matrix[:, :-1] += even - odd
-    return matrix
+    return GrowingKernel().on(x, z).matrix
+
+
+@attrs.frozen(eq=False)
+class GrowingKernel:
+    """`hilbert_matrix` for a mesh that gains points, and for z that gain more at their end."""
+
+    mesh: Array = attrs.Factory(lambda: np.zeros(1))
+    z: Array = attrs.Factory(lambda: np.zeros(0))
+    _factors: Array = attrs.Factory(lambda: np.zeros((2, 0, 0), complex))  # of `_over_cells`
+
+    def on(self, mesh: Array, z: Array) -> "GrowingKernel":
+        middle, half, old = (mesh[1:] + mesh[:-1]) / 2, np.diff(mesh) / 2, len(self.z)
+        factors = np.empty((2, len(z), len(middle)), complex)
+        factors[:, old:] = _over_cells(middle, half, z[old:])
+        if old:
+            is_known = np.isin(mesh, self.mesh)
+            is_new = ~(is_known[1:] & is_known[:-1])
+            factors[:, :old] = self._factors[:, :, np.searchsorted(self.mesh, middle) - 1]
+            factors[:, :old, is_new] = _over_cells(middle[is_new], half[is_new], z[:old])
+        return GrowingKernel(mesh, z, factors)
+
+    @property
+    def matrix(self) -> Array:
+        even, odd = self._factors
+        matrix = np.zeros((len(self.z), len(self.mesh)), complex)
+        matrix[:, 1:] = even + odd
+        matrix[:, :-1] += even - odd
+        return matrix
 
 
 def _over_cells(middle: Array, half: Array, z: Array) -> tuple[Array, Array]:

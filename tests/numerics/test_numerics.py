@@ -9,6 +9,7 @@ from impurity_im.influence.balanced.modes import Modes
 from impurity_im.influence.balanced.occupations import histogram, list_occupations
 from impurity_im.numerics.exponentials import ExponentialSum, fit_exponentials
 from impurity_im.numerics.faber import Exponential
+from impurity_im.numerics.hilbert import GrowingKernel
 from impurity_im.numerics.krylov import VectorSpace, fixed_point
 from impurity_im.numerics.lattice import ChargeLattice
 from impurity_im.numerics.svd import truncate
@@ -136,3 +137,14 @@ def test_restarts_do_not_forget_the_slowest_mode():
     )
     assert abs(found.vector[1] - 1) <= found.error <= 1e-4
     assert found.gain == pytest.approx(1000, rel=0.1)
+
+
+def test_kernel_that_has_grown_with_its_mesh_gives_the_transform_of_the_table():
+    rng, kernel = np.random.default_rng(3), GrowingKernel()
+    mesh, z = np.linspace(-1, 1, 5), np.zeros(0)
+    for _ in range(4):
+        mesh = np.union1d(mesh, rng.uniform(-1, 1, 3))
+        z = np.r_[z, rng.normal(size=4) + 1j * rng.uniform(0.05, 1, 4)]
+        kernel = kernel.on(mesh, z)
+    # Of the line y = x on (−1, 1).
+    assert_allclose(kernel.matrix @ mesh, z * np.log((z + 1) / (z - 1)) - 2, atol=1e-9)

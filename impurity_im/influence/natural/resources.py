@@ -96,7 +96,8 @@ class Resources:
 
     def bounds(self, rows: int) -> Array:
         """The first row of each rank, and the end."""
-        return np.linspace(0, rows, self.communicator_for(rows).size + 1).astype(int)
+        ranks = self.communicator_for(rows).size
+        return np.arange(ranks + 1) * rows // ranks
 
     def band(self, rows: int) -> slice:
         """This rank's rows."""

@@ -40,7 +40,9 @@ def falling_cuts(
     state, thermal = _first_state(resources, model, problem, tol, cools)
     group = model.group.salts.tolist(), model.group.flips
     layout = state.layout, model.kinds.tolist(), model.lattice, group
-    start = NaturalStart(layout, state.next_guess() and state.guess)
+    start = NaturalStart(
+        layout, state.next_guess() and state.guess, is_cooled=state.beta < math.inf
+    )
     if fixed_cut:
         start = start.with_run(state.kept)
         yield NaturalMap(problem, state, fixed_cut, Truncation(None), tol, thermal, start)
@@ -165,13 +167,19 @@ def _first_state(
         plan = Plan(
             Guess(earlier.guess.fillings, (earlier if is_cold_metal else plan).guess.weights)
         )
-    if is_cold_metal:
+    if is_cold_metal and not _keeps_reference(problem, earlier):
         plan = search_cold(resources, model, plan.guess)
     if plan.thermal is not None:
         error = max(plan.thermal.in_time, plan.thermal.relative * is_imaginary)
         if error <= SCHEDULE.thermal_share * tol:
             return GroundState(resources, model, plan.guess), plan.thermal
     return _warm_state(resources, model, plan.guess, cools), ThermalError()
+
+
+def _keeps_reference(problem: Problem, earlier: NaturalStart | None) -> bool:
+    """Once a loop's Δ has about settled, a trial is cooled as the last solve was, with its Z."""
+    is_settled = problem.series and problem.series.is_trial and not problem.series.is_early
+    return bool(is_settled and earlier and earlier.is_cooled)
 
 
 def _warm_state(resources: Resources, model: Model, guess: Guess, cools: bool) -> ThermofieldState:

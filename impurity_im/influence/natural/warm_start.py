@@ -25,6 +25,7 @@ class NaturalStart:
     kept: tuple[KeptDeterminants, ...] = ()
     error: float | None = None
     finest: float = 0.0
+    is_cooled: bool = False
 
     def cut_for(self, tol: float, first_cut: float = SCHEDULE.first_cut) -> float:
         """The cut that should meet `tol`, since the error goes about as its root."""

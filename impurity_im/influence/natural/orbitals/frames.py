@@ -9,6 +9,7 @@ The state lives in real modes. The dynamics has complex ones, which decay.
 See docs/theory/selected-ci.md, Eq. (3).
 """
 
+import functools
 import math
 
 import attrs
@@ -28,14 +29,21 @@ from .scales import Scales
 COLD_CORE, WARM_CORE = 2, 4  # orbitals in the core, at T = 0 and above
 
 
+@functools.lru_cache(maxsize=1)
+def _other_costs(scales: Scales) -> tuple[Array, Array]:
+    """The grid of s for `_virtual`, and the weight of each."""
+    span = MODES.virtual_span * scales.high / scales.low
+    s = scales.low * np.geomspace(1, span, math.ceil(math.log2(span)) + 2)
+    return s, np.sqrt(s / (1 + s / scales.typical))
+
+
 def _virtual(energies: Array, scales: Scales, beta: float) -> tuple[Array, Array]:
     """The amplitude of a level in an excitation whose other parts cost s, for s on a grid.
 
     It is ∫ e^{−τ(energy + s)} dτ up to β/4, given as an exponent and a factor.
     """
-    span = MODES.virtual_span * scales.high / scales.low
-    s = scales.low * np.geomspace(1, span, math.ceil(math.log2(span)) + 2)
-    weight, total = np.sqrt(s / (1 + s / scales.typical)), energies[:, None] + s
+    s, weight = _other_costs(scales)
+    total = energies[:, None] + s
     if beta == math.inf:
         return 0 * total, weight / total
     size = np.maximum(abs(total) * beta / 4, ROUNDING)
@@ -130,6 +138,9 @@ class Thermofield:
     ) -> None:
         """If the core `is_split`, the ket's partner is the one that the ket's d hops to."""
         self._reference, self._scales, self.beta, self._is_split = reference, scales, beta, is_split
+        self._sources = np.column_stack([reference.d, reference.pulls / scales.typical])
+        # A frame asks for these several times at one β.
+        self._last: tuple[float, Array, Array, Array] | None = None
         cores, sizes = self._cores(beta)
         core = orthonormal(cores, given=2)
         self._emptier = 1 if sizes[0] > sizes[1] else -1
@@ -139,20 +150,27 @@ class Thermofield:
         self._combinations = la.block_diag(ket, bra)[:, order]
         self._combinations = self._combinations[:, self._basis(beta)[:, 2:].any(axis=0)]
 
+    def _at(self, beta: float) -> tuple[float, Array, Array, Array]:
+        if (last := self._last) is None or last[0] != beta:
+            roots = log_expit(beta * np.outer([1, -1], self._reference.energies)) / 2
+            logs = roots + np.log(self._reference.d)
+            largest = logs.max(axis=1)
+            parts = np.exp(logs - largest[:, None])
+            norms = la.norm(parts, axis=1)
+            last = self._last = beta, roots, parts.T / norms, norms * np.exp(largest)
+        return last
+
     def _roots(self, beta: float) -> Array:
         """The logarithms of √(1 − f) and √f."""
-        return log_expit(beta * np.outer([1, -1], self._reference.energies)) / 2
+        return self._at(beta)[1]
 
     def _cores(self, beta: float) -> tuple[Array, Array]:
         """The empty and the filled part of d as unit columns, and their norms."""
-        logs = self._roots(beta) + np.log(self._reference.d)
-        parts = np.exp(logs - logs.max(axis=1, keepdims=True))
-        norms = la.norm(parts, axis=1)
-        return parts.T / norms, norms * np.exp(logs.max(axis=1))
+        return self._at(beta)[2:]
 
     def _families(self, beta: float) -> list[Array]:
         """What the interaction excites from the ket's side, and from the bra's."""
-        sources = np.column_stack([self._reference.d, self._reference.pulls / self._scales.typical])
+        sources = self._sources
         families, sizes = [], np.hypot.reduce(sources, axis=1)
         for sign, root in zip((1, -1), self._roots(beta), strict=True):
             exponent, factor = _virtual(sign * self._reference.energies, self._scales, beta)
