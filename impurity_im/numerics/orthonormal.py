@@ -8,12 +8,20 @@ they are f(τ) = e^{Aτ} b, with
 See docs/theory/lattice-quench.md, Eq. (2).
 """
 
+import math
+
 import attrs
 import numpy as np
 import scipy.linalg as la
 
 from ..core.checks import Array
 from ..core.storage import Record
+from .sampling import gauss_panels
+
+_POINTS, _WINDOW_REACH = (
+    6,
+    5.0,
+)  # Gauss's points in a radian, and the lengths after which a window is 0
 
 
 @attrs.frozen(eq=False)
@@ -64,6 +72,18 @@ class DecayingFunctions(Record):
         """The matrix that takes a row of coefficients to its projection on the `other` ones."""
         own, theirs = (x.A - self.discount * np.eye(len(x)) for x in (self, other))
         return np.asarray(la.solve_sylvester(own, theirs.conj().T, -np.outer(self.b, other.b) + 0j))
+
+    def windowed(self, length: float) -> Array:
+        """The matrix that multiplies a row's function by e^{−(τ / length)²}, and projects again."""
+        step = 1 / (abs(self.poles).max() + 1 / length)
+        offsets, weights = gauss_panels(np.array([0, step]), _POINTS)
+        count = math.ceil(_WINDOW_REACH * length / step)
+        ages, values = (
+            np.add.outer(step * np.arange(count), offsets),
+            self.values(offsets, step, count),
+        )
+        weights = weights * np.exp(-2 * self.discount * ages - (ages / length) ** 2)
+        return np.asarray(values.T * weights.ravel() @ values.conj())
 
     def values(self, offsets: Array, step: float, count: int) -> Array:
         """At the ages k × `step` + `offsets`, for k < `count`, as (ages, functions)."""

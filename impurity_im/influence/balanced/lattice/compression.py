@@ -16,7 +16,8 @@ from ....numerics.orthonormal import DecayingFunctions
 from ....numerics.svd import svd
 from ...scales import Window
 from ..modes import BalancedKernel, Modes
-from .parameters import PROBES
+from .parameters import PROBES, TAPER
+from .spectrum import Support
 
 
 def twice(matrix: Array) -> Array:
@@ -62,24 +63,29 @@ class Probes:
 class Compression:
     """For each kind of flavour, its `probes` and the `modes` of its bath.
 
-    The C of such modes is the matrix that takes a row of coefficients to the modes' own row.
+    The C of such modes is the matrix that takes a row of coefficients to the modes' own row. The
+    `taper` takes the coefficients of G to those of Δ / v². No probe has less than the
+    `least_weight`, in cuts.
     """
 
     functions: DecayingFunctions
     modes: Sequence[Modes]
     probes: Sequence[Probes]
+    taper: Array
+    least_weight: float
 
     @classmethod
-    def of(
-        cls, met: Encountered, window: Window, decay: float, hopping: float, cut: float
-    ) -> "Compression":
-        """The modes' Gramians discount late times at the rate `decay`."""
-        functions = met.functions
+    def of(cls, met: Encountered, support: Support, cut: float) -> "Compression":
+        functions, hopping = met.functions, support.problem.hopping
+        taper = support.taper(functions, cut)
+        baths = hopping**4 * (met.baths + twice(support.disturbance(functions, taper)))
         A, B = twice(functions.A), twice(functions.b[:, None]) + 0j
         return cls(
             functions,
-            [_modes(A, B, decay, hopping**4 * x, window, cut) for x in met.baths],
+            [_modes(A, B, support.decay, x, support.window, cut) for x in baths],
             [_probes(A, B, functions.discount, x, hopping) for x in met.greens],
+            twice(taper),
+            (TAPER if support.is_tapered else PROBES).least_weight,
         )
 
 
@@ -97,6 +103,7 @@ def _windowed_root(A: Array, inputs: Array, width: float) -> Array:
 
 
 def _modes(A: Array, B: Array, decay: float, met: Array, window: Window, cut: float) -> Modes:
+    """The Gramians discount late times at the rate `decay`."""
     shifted = A + (1j * window.center - decay) * np.eye(len(A))
     controllable = _windowed_root(shifted, B @ B.conj().T, window.width)
     observable = _windowed_root(shifted.conj().T, met, window.width)

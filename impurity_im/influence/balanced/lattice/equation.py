@@ -117,7 +117,9 @@ class Equation:
     def baths(self, greens: Array, factor: complex) -> Array:
         """For each kind of flavour, the coefficients of Δ / v² at a time when h has this value."""
         amplitude, _, weights = hopping_parts(factor, self._is_complex)
-        return np.asarray(amplitude * weights @ greens[self._bath_kinds])
+        return np.asarray(
+            amplitude * weights @ greens[self._bath_kinds] @ self._table.compression.taper
+        )
 
     def _rows(self, baths: Array) -> list[Array]:
         """The C of each kind's modes."""

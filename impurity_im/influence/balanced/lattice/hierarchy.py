@@ -23,7 +23,7 @@ from ....runtime import thread_pool
 from ..half import Half, Side
 from ..modes import COST_UNIT, cost_of
 from ..occupations import count_amplitudes, count_occupations, histogram
-from .parameters import PROBES, RUN
+from .parameters import RUN
 from .table import ValueTable
 
 _LEAST_SHARE = 100_000  # entries, for a thread
@@ -35,7 +35,7 @@ def probe_costs(table: ValueTable, cut: float) -> Array:
     weights = np.array([np.outer(table.strengths, x.weights) for x in table.compression.probes])
     if table.problem.is_free:  # each has one filled mode at most, which is exact
         return np.full(weights.shape, cost_of(cut) // 2)
-    return cost_of(weights.clip(min(PROBES.least_weight * cut, 1), 1))
+    return cost_of(weights.clip(min(table.compression.least_weight * cut, 1), 1))
 
 
 def size_of_run(table: ValueTable, cut: float) -> tuple[int, float]:

@@ -68,6 +68,28 @@ class ProbeParameters:
 
 
 @attrs.frozen
+class TaperParameters:
+    """The window on a Néel state's past, and the functions, modes and probes that go with it."""
+
+    # Its length at the usual cut, in the inverse of the lesser of v and the distance to a band.
+    length: float = tuned(4.5)
+    # A band begins where this share of the start's J lies nearer to the Fermi level.
+    gap_weight: float = tuned(0.02)
+    # A window that is longer than this, in 1 / γ, would end no ages that the functions hold.
+    longest: float = derived(3.0)
+    # In place of the functions' own: the dampings of added poles, their least gain, their number.
+    sharp_dampings: tuple[float, ...] = tuned((2.0, 4.0, 7.0))
+    least_sharp: float = tuned(0.05)
+    most_sharp: int = tuned(20)
+    # The modes are also balanced for a change of the bath at any frequency, of this squared size.
+    disturbance: float = tuned(3e-4)
+    # The frequencies at which that is taken.
+    frequencies: int = tuned(101)
+    # In place of the probes' own least weight.
+    least_weight: float = tuned(200.0)
+
+
+@attrs.frozen
 class RunParameters:
     """The past, the steps in time, and the falling cuts."""
 
@@ -122,4 +144,5 @@ class RunParameters:
 
 FUNCTIONS = FunctionParameters()
 PROBES = ProbeParameters()
+TAPER = TaperParameters()
 RUN = RunParameters()

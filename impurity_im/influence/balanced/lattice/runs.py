@@ -13,7 +13,7 @@ from ....runtime import memory
 from ...bethe import BetheQuench, Trajectory
 from ..map import NAME
 from ..modes import BalancedKernel, Modes, cost_of
-from .compression import Compression, Encountered, outer
+from .compression import Compression, Encountered, outer, twice
 from .equation import probe_strengths
 from .evolution import Evolution
 from .hierarchy import Hierarchy, size_of_run
@@ -64,8 +64,9 @@ def _first_cut(support: Support) -> float:
 def _first_guess(support: Support, cut: float) -> Encountered:
     problem, functions = support.problem, support.functions(cut)
     hot = np.array([support.guess(functions, a) for a in problem.kinds])
-    mean = outer(np.array([past_baths(problem, functions), hot])) / 2
-    return Encountered(functions, mean * max(abs(problem.factors).max(), 1) ** 4, mean)
+    rows = np.array([past_baths(problem, functions), hot])
+    baths = outer(rows @ twice(support.taper(functions, cut))) / 2
+    return Encountered(functions, baths * max(abs(problem.factors).max(), 1) ** 4, outer(rows) / 2)
 
 
 def _table(support: Support, cut: float, met: Encountered | None) -> ValueTable:
@@ -74,7 +75,7 @@ def _table(support: Support, cut: float, met: Encountered | None) -> ValueTable:
     def balanced() -> tuple[Compression, list[BalancedKernel]]:
         known = _first_guess(support, cut) if met is None else met.on(support.functions(cut))
         leads = [BalancedKernel.of(x.kernel, window, support.discount) for x in problem.reservoirs]
-        return Compression.of(known, window, support.decay, problem.hopping, cut), leads
+        return Compression.of(known, support, cut), leads
 
     # Rounding differs between machines, and all ranks must agree on the basis.
     compression, leads = problem.communicator.on_first(balanced)

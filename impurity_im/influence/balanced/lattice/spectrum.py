@@ -3,6 +3,7 @@
 Each transition of the atom has a band around it. See docs/theory/lattice-quench.md.
 """
 
+import functools
 import math
 
 import attrs
@@ -15,10 +16,10 @@ from ....numerics.orthonormal import DecayingFunctions
 from ...bethe import BetheQuench
 from ...scales import Window, transitions, window
 from ..parameters import MODES
-from .parameters import FUNCTIONS, PROBES, RUN
+from .parameters import FUNCTIONS, PROBES, RUN, TAPER
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Support:
     """Bands of one `half_width` at the `centres`, and the `window` of the impurity's response."""
 
@@ -94,16 +95,52 @@ class Support:
                 )
         return np.array([-FUNCTIONS.damping * spacing(x) - 1j * x for x in sorted(found)])
 
+    @functools.cached_property
+    def _gap(self) -> float:
+        """The distance from the start's Fermi level to its bands."""
+        past = self.problem.past
+        order = np.argsort(abs(past.omega))
+        held = np.cumsum(past.weights[order].sum(axis=(1, 2)))
+        return float(abs(past.omega[order[np.searchsorted(held, TAPER.gap_weight * held[-1])]]))
+
+    @property
+    def is_tapered(self) -> bool:
+        """A Néel state's G has sharp peaks, and the late ages, which they keep, are known least.
+
+        An error there flips spins, and nothing flips them back. See Eq. (9).
+        """
+        problem = self.problem
+        is_ordered = list(problem.partners) != list(range(problem.flavours))
+        return is_ordered and self._gap * TAPER.longest > TAPER.length * self.discount
+
+    def taper(self, functions: DecayingFunctions, cut: float) -> Array:
+        """The matrix that takes the coefficients of G to those of Δ / v², for one part."""
+        if not self.is_tapered:
+            return np.eye(len(functions))
+        return functions.windowed(
+            TAPER.length * _fineness(cut) / min(self._gap, self.problem.hopping)
+        )
+
+    def disturbance(self, functions: DecayingFunctions, taper: Array) -> Array:
+        """The mean C† C of a small change of Δ / v² within the bands, for one part.
+
+        A state that stands still meets one C alone. Modes that suit only that magnify any other.
+        """
+        ends = self.centres[[0, -1]] + self.half_width * np.array([-1, 1])
+        rows = functions.coefficients(np.linspace(*ends, TAPER.frequencies)) @ taper
+        return np.asarray(self.is_tapered * TAPER.disturbance * rows.conj().T @ rows / len(rows))
+
     def functions(self, cut: float) -> DecayingFunctions:
         """They get finer as the cut falls, so that their error shows between two runs."""
         past, hopping, discount = self.problem.past, self.problem.hopping, self.discount
-        row = DecayingFunctions(self._row((FUNCTIONS.usual_cut / cut) ** FUNCTIONS.power), discount)
+        row = DecayingFunctions(self._row(_fineness(cut)), discount)
+        own = TAPER if self.is_tapered else FUNCTIONS
         weights = past.weights[:, self.problem.kinds].reshape(len(past.omega), -1) / hopping**2
         cells = np.unique(np.rint(past.omega[weights.any(axis=1)] / discount)) * discount
         places = cells[abs(cells[:, None] - self.centres).min(axis=1) < self.half_width]
-        candidates = np.add.outer(-discount * np.array(FUNCTIONS.sharp_dampings), -1j * places)
-        least = FUNCTIONS.least_sharp * math.sqrt(cut / hopping)
-        return row.extended(candidates.ravel(), past.omega, weights, least, FUNCTIONS.most_sharp)
+        candidates = np.add.outer(-discount * np.array(own.sharp_dampings), -1j * places)
+        least = own.least_sharp * math.sqrt(cut / hopping)
+        return row.extended(candidates.ravel(), past.omega, weights, least, own.most_sharp)
 
     def guess(self, functions: DecayingFunctions, flavour: int) -> Array:
         """The coefficients of a hot G, with the free band at each of the last transitions."""
@@ -115,6 +152,10 @@ class Support:
         tilt = np.tanh((omega - self.window.center) / self.window.width)
         halves = shares * (1 + np.outer([1, -1], tilt)) / 2
         return np.asarray(halves @ functions.coefficients(omega)).ravel()
+
+
+def _fineness(cut: float) -> float:
+    return float((FUNCTIONS.usual_cut / cut) ** FUNCTIONS.power)
 
 
 def past_baths(problem: BetheQuench, functions: DecayingFunctions) -> Array:
