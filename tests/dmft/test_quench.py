@@ -125,7 +125,12 @@ def unaided(monkeypatch):
         (8.0, {"beta": 3.0, "start": "insulator", "tol": 3e-3}, 3e-3),
         pytest.param(4.0, {"beta": 25.0}, 3e-3, marks=long),
         pytest.param(8.0, {"beta": np.inf, "start": "insulator"}, 2e-3, marks=long),
-        pytest.param(4.0, {"beta": 10.0, "order": "neel", "tol": 2e-3}, 1e-2, marks=long),
+        pytest.param(
+            4.0,
+            {"beta": 10.0, "order": "neel", "tol": 2e-3},
+            1e-2,
+            marks=[long, pytest.mark.timeout(3600)],
+        ),
     ],
 )
 def test_start_stays_as_it_is(U, options, tol, unaided):
@@ -135,13 +140,22 @@ def test_start_stays_as_it_is(U, options, tol, unaided):
     assert_allclose(result.kinetic_energy, start.kinetic_energy, atol=4 * tol)
 
 
+def freely_melting(start, times):
+    """n↑ with no interaction, where the moment of each level ε turns as cos 2εt."""
+    greens = start.greens_function
+    z = 1j * greens.matsubara_frequencies(4000)
+    up, down = z - np.einsum("zii->iz", greens.levels + greens.self_energy(z))
+    moments = ((down - up)[:, None] / ((up * down)[:, None] - LEVELS**2)).real.sum(axis=0)
+    return 1 / 2 + WEIGHTS * moments / greens.beta @ np.cos(2 * np.outer(LEVELS, times))
+
+
 @long
-def test_neel_state_warns_of_its_error_only_if_its_moment_moves():
-    start, times = loop(4.0, beta=10.0, order="neel", tol=1e-2), [0.0, 0.4, 0.8]
+def test_neel_state_melts_as_free_bands_do_and_warns_only_if_its_moment_moves():
+    start, times = loop(4.0, beta=10.0, order="neel", tol=1e-2), np.linspace(0, 1.6, 5)
     im.dmft.quench(start, im.anderson(4.0), times, tol=2e-2)
     with pytest.warns(im.AccuracyWarning, match="moment changes by .* does not bound"):
         melted = im.dmft.quench(start, im.anderson(0.0), times, tol=2e-2)
-    assert melted.expect(n(0))[-1] < start.occupations[0] - 0.05
+    assert_allclose(melted.occupations[:, 0], freely_melting(start, times), atol=melted.error)
 
 
 def test_energy_that_is_gained_is_the_work_of_the_drives(unaided):

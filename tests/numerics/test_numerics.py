@@ -12,6 +12,7 @@ from impurity_im.numerics.faber import Exponential
 from impurity_im.numerics.hilbert import GrowingKernel
 from impurity_im.numerics.krylov import VectorSpace, fixed_point
 from impurity_im.numerics.lattice import ChargeLattice
+from impurity_im.numerics.orthonormal import DecayingFunctions
 from impurity_im.numerics.svd import truncate
 
 SEEDS = st.integers(0, 10**6)
@@ -148,3 +149,13 @@ def test_kernel_that_has_grown_with_its_mesh_gives_the_transform_of_the_table():
         kernel = kernel.on(mesh, z)
     # Of the line y = x on (−1, 1).
     assert_allclose(kernel.matrix @ mesh, z * np.log((z + 1) / (z - 1)) - 2, atol=1e-9)
+
+
+def test_window_on_decaying_functions_is_the_projection_of_the_windowed_wave():
+    functions = DecayingFunctions(
+        np.r_[-1.2 - 1j * np.linspace(-4, 4, 25), -(2.0 ** np.arange(6))], 0.1
+    )
+    row = functions.coefficients(np.array([0.7]))[0] @ functions.windowed(3.0)
+    ages = 0.5 * np.arange(1, 17)
+    expected = np.exp(-0.7j * ages - (ages / 3) ** 2)
+    assert_allclose(functions.values(ages[:1], 0.5, 16) @ row, expected, atol=2e-3)

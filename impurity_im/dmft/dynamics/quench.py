@@ -108,17 +108,17 @@ def quench(
 
 
 def _doubt_of_moment(start: Loop, result: LatticeQuench) -> str | None:
-    """The truncation flips spins at a false rate that hardly falls with the cut.
+    """The truncation flips spins at a false rate, and the taper that holds that down has a bias.
 
-    So no comparison of cuts bounds it. It is subtracted only while the state is near its start.
+    Both fall so slowly with the cut that a comparison of cuts may show only half of them.
     """
     change = result.occupations - start.occupations
     moved = float(abs(change[:, 0::2] - change[:, 1::2]).max()) / 2
     if result.error is None or moved <= result.error:
         return None
     return (
-        f"The Néel state's moment changes by {moved:.2g}. The truncation flips spins at a "
-        f"false rate that error = {result.error:.1e} does not bound. The miss can be twice that."
+        f"The Néel state's moment changes by {moved:.2g}. Its miss falls slowly with the cut, "
+        f"so error = {result.error:.1e} does not bound it. It can be twice that."
     )
 
 

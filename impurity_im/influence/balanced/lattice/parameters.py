@@ -71,6 +71,8 @@ class ProbeParameters:
 class TaperParameters:
     """The window on a Néel state's past, and the functions, modes and probes that go with it."""
 
+    # There is none if the order has lasted for less than this time in the first run.
+    lifetime: float = tuned(1.0)
     # Its length at the usual cut, in the inverse of the lesser of v and the distance to a band.
     length: float = tuned(4.5)
     # A band begins where this share of the start's J lies nearer to the Fermi level.

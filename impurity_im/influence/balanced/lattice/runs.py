@@ -36,6 +36,10 @@ def trajectories(
             if (failures := failures + 1) == RUN.most_failures or cut == last_cut:
                 raise ConvergenceError(f"{growth} That was at cut = {cut:.2g}.") from growth
         else:
+            if met is None and support.is_tapered and not support.keeps_order(found.greens):
+                support = attrs.evolve(support, may_taper=False)
+                cut = max(_first_cut(support), last_cut or 0)
+                continue
             met, failures = found.learnt, 0
             yield found
         if cut == last_cut:

@@ -13,7 +13,7 @@ from ....baths.kernel import Kernel
 from ....core import limits
 from ....core.checks import Array
 from ....numerics.orthonormal import DecayingFunctions
-from ...bethe import BetheQuench
+from ...bethe import BetheQuench, GreensRecord
 from ...scales import Window, transitions, window
 from ..parameters import MODES
 from .parameters import FUNCTIONS, PROBES, RUN, TAPER
@@ -27,6 +27,7 @@ class Support:
     centres: Array
     half_width: float
     window: Window
+    may_taper: bool = True
 
     @classmethod
     def of(cls, problem: BetheQuench) -> "Support":
@@ -110,8 +111,15 @@ class Support:
         An error there flips spins, and nothing flips them back. See Eq. (9).
         """
         problem = self.problem
-        is_ordered = list(problem.partners) != list(range(problem.flavours))
-        return is_ordered and self._gap * TAPER.longest > TAPER.length * self.discount
+        has_order = self.may_taper and list(problem.partners) != list(range(problem.flavours))
+        return has_order and self._gap * TAPER.longest > TAPER.length * self.discount
+
+    def keeps_order(self, record: GreensRecord) -> bool:
+        """False flips add up over the time ∫ (m / m₀)² dt. A quick melting is better untapered."""
+        held = (record.coefficients[:, record.kinds, 1] @ record.functions.b).real
+        squares = ((held - held[:, self.problem.partners]) ** 2).sum(axis=1)
+        lasted = np.trapezoid(squares, record.times) * self.problem.hopping
+        return bool(lasted > TAPER.lifetime * squares[0])
 
     def taper(self, functions: DecayingFunctions, cut: float) -> Array:
         """The matrix that takes the coefficients of G to those of Δ / v², for one part."""
