@@ -4,6 +4,7 @@ import scipy.linalg as la
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import erfcx
 
 from impurity_im.influence.balanced.modes import Modes
 from impurity_im.influence.balanced.occupations import histogram, list_occupations
@@ -151,11 +152,11 @@ def test_kernel_that_has_grown_with_its_mesh_gives_the_transform_of_the_table():
     assert_allclose(kernel.matrix @ mesh, z * np.log((z + 1) / (z - 1)) - 2, atol=1e-9)
 
 
-def test_window_on_decaying_functions_is_the_projection_of_the_windowed_wave():
-    functions = DecayingFunctions(
-        np.r_[-1.2 - 1j * np.linspace(-4, 4, 25), -(2.0 ** np.arange(6))], 0.1
-    )
-    row = functions.coefficients(np.array([0.7]))[0] @ functions.windowed(3.0)
-    ages = 0.5 * np.arange(1, 17)
-    expected = np.exp(-0.7j * ages - (ages / 3) ** 2)
-    assert_allclose(functions.values(ages[:1], 0.5, 16) @ row, expected, atol=2e-3)
+def test_window_between_two_decaying_waves_is_an_error_function():
+    poles, discount, length = np.array([-0.3 - 1j, -0.2 + 2j, -1.5]), 0.1, 3.0
+    functions = DecayingFunctions(poles, discount)
+    waves = np.vstack([DecayingFunctions(x[None], discount).overlap(functions) for x in poles])
+    rates = 2 * discount - poles[:, None] - poles.conj()
+    integrals = np.sqrt(np.pi) * length / 2 * erfcx(rates * length / 2)
+    found = waves @ functions.windowed(length) @ waves.conj().T
+    assert_allclose(found, np.outer(functions.b, functions.b) * integrals, atol=1e-8)

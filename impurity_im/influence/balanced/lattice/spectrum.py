@@ -134,8 +134,8 @@ class Support:
 
         A state that stands still meets one C alone. Modes that suit only that magnify any other.
         """
-        ends = self.centres[[0, -1]] + self.half_width * np.array([-1, 1])
-        rows = functions.coefficients(np.linspace(*ends, TAPER.frequencies)) @ taper
+        low, high = self.centres[[0, -1]] + self.half_width * np.array([-1, 1])
+        rows = functions.coefficients(np.linspace(low, high, TAPER.frequencies)) @ taper
         return np.asarray(self.is_tapered * TAPER.disturbance * rows.conj().T @ rows / len(rows))
 
     def functions(self, cut: float) -> DecayingFunctions:
