@@ -58,8 +58,7 @@ def unfolded(
     kernel = GrowingKernel()
     while True:
         kernel = kernel.on(mesh, z)
-        both = _fitted(kernel, np.hstack([values, rougher]), typical)
-        density, other = np.hsplit(both, 2)
+        density, other = np.hsplit(_fitted(kernel, np.hstack([values, rougher]), typical), 2)
         widths, curved = np.diff(mesh), np.r_[0, abs(bends(mesh, density)).max(axis=1), 0]
         # A cell cannot miss more than it holds, however the fit may ring.
         held = abs(values[own].imag)

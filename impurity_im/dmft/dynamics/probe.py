@@ -2,7 +2,7 @@
 
     A(ω) = ∫∫ s(t) s(t′) e^{iω(t − t′)} i G(t, t′) dt dt′ / (2π ∫ s² dt).
 
-See docs/theory/lattice-quench.md, Eq. (8).
+See docs/theory/lattice-quench.md, Eq. (9).
 """
 
 import math

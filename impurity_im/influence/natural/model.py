@@ -32,7 +32,7 @@ from .eigenstates.tables import STATE_BITS
 from .orbitals.poles import Poles
 from .orbitals.reference import Reference, level_for, lowest_scale
 from .orbitals.scales import Scales
-from .orbitals.star import Star
+from .orbitals.star import Star, is_pseudogap
 from .parameters import MODES, SCALES
 
 _NO_BATH = Star(np.zeros(0), np.zeros(0), 0.0)
@@ -269,8 +269,7 @@ class Model:
 
     @property
     def has_pseudogap(self) -> bool:
-        """Whether some flavour's bath is weak at the Fermi level, or has nothing there."""
-        return any(math.pi * x.at_fermi_level < SCALES.pseudogap * self.rate for x in self.stars)
+        return any(is_pseudogap(x.at_fermi_level, self.rate) for x in self.stars)
 
     @property
     def is_discrete(self) -> bool:

@@ -64,28 +64,29 @@ class Compression:
     """For each kind of flavour, its `probes` and the `modes` of its bath.
 
     The C of such modes is the matrix that takes a row of coefficients to the modes' own row. The
-    `taper` takes the coefficients of G to those of Δ / v². No probe has less than the
+    `tapering` takes the coefficients of G to those of Δ / v². No probe has less than the
     `least_weight`, in cuts.
     """
 
     functions: DecayingFunctions
     modes: Sequence[Modes]
     probes: Sequence[Probes]
-    taper: Array
+    tapering: Array
     least_weight: float
 
     @classmethod
     def of(cls, met: Encountered, support: Support, cut: float) -> "Compression":
         functions, hopping = met.functions, support.problem.hopping
-        taper = support.taper(functions, cut)
-        baths = hopping**4 * (met.baths + twice(support.disturbance(functions, taper)))
+        tapering, baths = support.tapering(functions, cut), met.baths
+        if support.taper:
+            baths = baths + twice(support.taper.disturbance(functions, tapering))
         A, B = twice(functions.A), twice(functions.b[:, None]) + 0j
         return cls(
             functions,
-            [_modes(A, B, support.decay, x, support.window, cut) for x in baths],
+            [_modes(A, B, support.decay, hopping**4 * x, support.window, cut) for x in baths],
             [_probes(A, B, functions.discount, x, hopping) for x in met.greens],
-            twice(taper),
-            (TAPER if support.is_tapered else PROBES).least_weight,
+            twice(tapering),
+            (TAPER if support.taper else PROBES).least_weight,
         )
 
 

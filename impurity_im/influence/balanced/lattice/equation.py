@@ -118,7 +118,7 @@ class Equation:
         """For each kind of flavour, the coefficients of Δ / v² at a time when h has this value."""
         amplitude, _, weights = hopping_parts(factor, self._is_complex)
         return np.asarray(
-            amplitude * weights @ greens[self._bath_kinds] @ self._table.compression.taper
+            amplitude * weights @ greens[self._bath_kinds] @ self._table.compression.tapering
         )
 
     def _rows(self, baths: Array) -> list[Array]:

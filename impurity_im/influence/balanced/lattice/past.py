@@ -32,7 +32,8 @@ class Preparation:
         hierarchy = self.stages[stage]
         table, compression = hierarchy.table, hierarchy.table.compression
         problem, discount = table.problem, compression.functions.discount
-        baths = problem.hopping**2 * past_baths(problem, compression.functions) @ compression.taper
+        baths = past_baths(problem, compression.functions) @ compression.tapering
+        baths = problem.hopping**2 * baths
         rows = [x @ y.C[0] for x, y in zip(baths, compression.modes, strict=True)]
         ramp, applied = RUN.ramp / discount * (stage == 0), math.nan
 

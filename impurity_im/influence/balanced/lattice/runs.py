@@ -21,6 +21,7 @@ from .parameters import PROBES, RUN
 from .past import Preparation
 from .spectrum import Support, past_baths
 from .table import ValueTable
+from .taper import keeps_order
 
 
 def trajectories(
@@ -36,7 +37,7 @@ def trajectories(
             if (failures := failures + 1) == RUN.most_failures or cut == last_cut:
                 raise ConvergenceError(f"{growth} That was at cut = {cut:.2g}.") from growth
         else:
-            if met is None and support.is_tapered and not support.keeps_order(found.greens):
+            if met is None and support.taper and not keeps_order(problem, found.greens):
                 support = attrs.evolve(support, may_taper=False)
                 cut = max(_first_cut(support), last_cut or 0)
                 continue
@@ -69,7 +70,7 @@ def _first_guess(support: Support, cut: float) -> Encountered:
     problem, functions = support.problem, support.functions(cut)
     hot = np.array([support.guess(functions, a) for a in problem.kinds])
     rows = np.array([past_baths(problem, functions), hot])
-    baths = outer(rows @ twice(support.taper(functions, cut))) / 2
+    baths = outer(rows @ twice(support.tapering(functions, cut))) / 2
     return Encountered(functions, baths * max(abs(problem.factors).max(), 1) ** 4, outer(rows) / 2)
 
 

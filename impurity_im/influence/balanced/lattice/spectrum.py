@@ -13,10 +13,11 @@ from ....baths.kernel import Kernel
 from ....core import limits
 from ....core.checks import Array
 from ....numerics.orthonormal import DecayingFunctions
-from ...bethe import BetheQuench, GreensRecord
+from ...bethe import BetheQuench
 from ...scales import Window, transitions, window
 from ..parameters import MODES
 from .parameters import FUNCTIONS, PROBES, RUN, TAPER
+from .taper import Taper
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -97,52 +98,21 @@ class Support:
         return np.array([-FUNCTIONS.damping * spacing(x) - 1j * x for x in sorted(found)])
 
     @functools.cached_property
-    def _gap(self) -> float:
-        """The distance from the start's Fermi level to its bands."""
-        past = self.problem.past
-        order = np.argsort(abs(past.omega))
-        held = np.cumsum(past.weights[order].sum(axis=(1, 2)))
-        return float(abs(past.omega[order[np.searchsorted(held, TAPER.gap_weight * held[-1])]]))
+    def taper(self) -> Taper | None:
+        low, high = self.centres[0] - self.half_width, self.centres[-1] + self.half_width
+        return Taper.of(self.problem, self.discount, low, high) if self.may_taper else None
 
-    @property
-    def is_tapered(self) -> bool:
-        """A Néel state's G has sharp peaks, and the late ages, which they keep, are known least.
-
-        An error there flips spins, and nothing flips them back. See Eq. (9).
-        """
-        problem = self.problem
-        has_order = self.may_taper and list(problem.partners) != list(range(problem.flavours))
-        return has_order and self._gap * TAPER.longest > TAPER.length * self.discount
-
-    def keeps_order(self, record: GreensRecord) -> bool:
-        """False flips add up over the time ∫ (m / m₀)² dt. A quick melting is better untapered."""
-        held = (record.coefficients[:, record.kinds, 1] @ record.functions.b).real
-        squares = ((held - held[:, self.problem.partners]) ** 2).sum(axis=1)
-        lasted = np.trapezoid(squares, record.times) * self.problem.hopping
-        return bool(lasted > TAPER.lifetime * squares[0])
-
-    def taper(self, functions: DecayingFunctions, cut: float) -> Array:
+    def tapering(self, functions: DecayingFunctions, cut: float) -> Array:
         """The matrix that takes the coefficients of G to those of Δ / v², for one part."""
-        if not self.is_tapered:
+        if self.taper is None:
             return np.eye(len(functions))
-        return functions.windowed(
-            TAPER.length * _fineness(cut) / min(self._gap, self.problem.hopping)
-        )
-
-    def disturbance(self, functions: DecayingFunctions, taper: Array) -> Array:
-        """The mean C† C of a small change of Δ / v² within the bands, for one part.
-
-        A state that stands still meets one C alone. Modes that suit only that magnify any other.
-        """
-        low, high = self.centres[[0, -1]] + self.half_width * np.array([-1, 1])
-        rows = functions.coefficients(np.linspace(low, high, TAPER.frequencies)) @ taper
-        return np.asarray(self.is_tapered * TAPER.disturbance * rows.conj().T @ rows / len(rows))
+        return functions.windowed(self.taper.length * _fineness(cut))
 
     def functions(self, cut: float) -> DecayingFunctions:
         """They get finer as the cut falls, so that their error shows between two runs."""
         past, hopping, discount = self.problem.past, self.problem.hopping, self.discount
         row = DecayingFunctions(self._row(_fineness(cut)), discount)
-        own = TAPER if self.is_tapered else FUNCTIONS
+        own = TAPER if self.taper else FUNCTIONS
         weights = past.weights[:, self.problem.kinds].reshape(len(past.omega), -1) / hopping**2
         cells = np.unique(np.rint(past.omega[weights.any(axis=1)] / discount)) * discount
         places = cells[abs(cells[:, None] - self.centres).min(axis=1) < self.half_width]

@@ -134,6 +134,11 @@ def _lumped(table: Array, ends: Array) -> Array:
     return np.hstack(panels)
 
 
+def is_pseudogap(at_fermi_level: float, rate: float) -> bool:
+    """Whether a bath with that J is weak at the Fermi level, or has nothing there."""
+    return math.pi * at_fermi_level < SCALES.pseudogap * rate
+
+
 def stars_of(bath: Bath, rate: float) -> list[Star]:
     """Discrete levels stay as they are. A continuum gets Gauss's rule on geometric panels."""
     size = bath_size(bath)
@@ -148,7 +153,7 @@ def stars_of(bath: Bath, rate: float) -> list[Star]:
     near = bath.mu + STAR.fermi_distance * rate * np.array([-1.0, 1.0])
     density = sum((as_matrices(checked_density(x, near)) for x in continua), np.zeros((2, 1, 1)))
     least = float(np.linalg.eigvalsh(density).min())
-    is_dense = bool(continua) and math.pi * least < SCALES.pseudogap * rate
+    is_dense = bool(continua) and is_pseudogap(least, rate)
     if continua and rate:
         ratio = STAR.gap_panel_ratio if is_dense else STAR.panel_ratio
         for own, table in zip(parts, _continuum(continua, bath.mu, rate, ratio), strict=True):
