@@ -80,11 +80,13 @@ def within_reach(
 ) -> float:
     """Once a large solve has clearly missed its `accuracy`, the loop aims at that error.
 
-    One that `is_timed` by max_time may never get as large as the others.
+    One that `is_timed` by max_time may never get as large as the others, nor does that of an
+    insulator which has run out of finer levels.
     """
     is_large = greens.is_gibbs and amplitudes >= (
         limits.EARLY_RUN if is_timed else limits.LARGE_RUN
     )
+    is_large |= "fineness" in greens.settings
     return (
         max(tol, error)
         if is_large and STEPS.clear_miss * accuracy < error < STEPS.hopeless * STEPS.loosest

@@ -76,6 +76,7 @@ class Map:
 
     has_floor = True  # a finer map will not lower the errors of the fit and of the measurement
     is_warm = False  # its truncation comes from a warm start, so it may serve a trial alone
+    is_bound = False  # its state is bound in a gap, so no builder that relaxes to it need be tried
 
     def __init__(
         self,

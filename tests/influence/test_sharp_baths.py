@@ -4,6 +4,8 @@ import attrs
 import numpy as np
 import pytest
 import scipy.linalg as la
+from scipy.optimize import brentq
+from scipy.special import softmax
 
 import impurity_im as im
 from impurity_im import n
@@ -72,3 +74,49 @@ def test_modes_that_grow_are_mirrored_and_the_others_stay():
     np.testing.assert_allclose(
         [stable[2::2, 2::2], -stable[3::2, 3::2]], [expected] * 2, atol=1e-12
     )
+
+
+FINE = np.linspace(-8, 8, 16001)
+RUNGS = 3.4 + 0.45 * np.arange(8) ** 0.9  # as a Néel state's spin polarons lie
+LADDER = np.exp(-(((abs(FINE)[:, None] - RUNGS) / 0.03) ** 2)) @ 0.8 ** np.arange(8)
+LADDER *= np.where(FINE > 0, 1.0, 0.6) / np.trapezoid(LADDER, FINE)
+IMMOBILE = im.HamiltonianChannel(10 * n(0) * n(1) - 5 * n(0) - 4.9 * n(1))
+
+
+def miss_on_ladder(greens):
+    """Spin down cannot move, as in the Falicov-Kimball model. So G↑ is a mean of two free G."""
+    omega, J, times = FINE[::4], LADDER[::4], np.linspace(0, min(greens.valid_until, 100), 401)
+    h = np.diag(np.r_[0, omega[J > 1e-12]])
+    h[0, 1:] = h[1:, 0] = np.sqrt(J[J > 1e-12] * (omega[1] - omega[0]))
+    free, logs = [], []
+    for down in (0, 1):
+        h[0, 0] = 10 * down - 5
+        levels, vectors = la.eigh(h)
+        free.append(-1j * np.exp(-1j * np.outer(times, levels)) @ vectors[0] ** 2)
+        logs.append(np.logaddexp(0, -greens.beta * levels).sum() + greens.beta * 4.9 * down)
+    return abs(greens.retarded_time(times)[:, 0, 0] - softmax(logs) @ free).max()
+
+
+def test_stored_ladder_of_sharp_peaks_far_from_mu_is_followed_to_tol(tmp_path):
+    im.NaturalBuilder().build(im.TabulatedBath(FINE, LADDER, beta=30.0)).save(tmp_path / "bath.h5")
+    greens = im.Solver(IMMOBILE, [im.load(tmp_path / "bath.h5"), None], tol=1e-3).greens_function()
+    assert miss_on_ladder(greens) <= greens.error <= 1e-3
+
+
+@pytest.mark.long
+def test_ladder_that_the_modes_cannot_hold_ends_with_its_cause(monkeypatch):
+    monkeypatch.setattr(decaying, "MODES", attrs.evolve(MODES, most_sharp_modes=12))
+    solver = im.Solver(IMMOBILE, [im.TabulatedBath(FINE, LADDER, beta=30.0), None], tol=1e-3)
+    with pytest.warns(im.AccuracyWarning, match="more sharp peaks than the modes"):
+        greens = solver.greens_function()
+    assert miss_on_ladder(greens) <= greens.error
+
+
+@pytest.mark.long
+def test_neel_state_at_strong_coupling_converges_to_the_mean_field_of_its_spins():
+    """With v = 1, the exchange is J = 1 / U, and a spin has moved with the probability 1 / U²."""
+    U, beta, bethe = 10.0, 30.0, im.dmft.BetheLattice(2.0)
+    loop = im.dmft.run(bethe, im.anderson(U), beta=beta, order="neel", tol=3e-3, progress=False)
+    m = brentq(lambda m: np.tanh(beta * m / U) - m, 0.5, 1)
+    assert loop.converged
+    assert loop.occupations[0] == pytest.approx((1 + m) / 2 - m / U**2, abs=1e-3)

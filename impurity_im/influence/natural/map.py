@@ -36,9 +36,10 @@ class NaturalMap(GibbsMap):
         start: NaturalStart,
     ) -> None:
         model, settings = state.model, {"cut": cut, "beta": state.beta}
+        settings |= {"fineness": model.fineness} if model.fineness < 1 else {}
         super().__init__(problem, model.kernels, truncation, NAME, settings)
         self.beta, self.mu, self.accuracy = model.beta, model.mu, accuracy
-        self.is_ground_state = state.beta == math.inf
+        self.is_ground_state, self.is_bound = state.beta == math.inf, state.scales.has_gap
         self.fingerprint = np.r_[cut, state.guess.fillings, state.guess.weights].round(_DIGITS)
         self._state, self._cut, self._thermal = state, cut, thermal
         self._start = start

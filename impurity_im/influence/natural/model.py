@@ -110,6 +110,20 @@ class Model:
         )
 
     @property
+    def fineness(self) -> float:
+        """That of the coarsest star with a continuum."""
+        return max((x.fineness for x in self.stars if x.is_dense), default=1.0)
+
+    @property
+    def can_sharpen(self) -> bool:
+        """A star that was stored by an earlier release has no finer one."""
+        return {x.finer is not None for x in self.stars if x.is_dense} == {True}
+
+    def sharpened(self) -> "Model":
+        """On the finer levels of an insulator's baths, if they have such."""
+        return attrs.evolve(self, stars=[x.finer or x for x in self.stars])
+
+    @property
     def keeps_number(self) -> bool:
         return not has_pairing(self.hamiltonian)
 

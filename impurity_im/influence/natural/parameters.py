@@ -59,6 +59,10 @@ class StarParameters:
     panel_ratio: float = tuned(1.2)
     # The same in an insulator. Its modes are discounted less, and would resolve the levels.
     gap_panel_ratio: float = tuned(1.07)
+    # For sharp peaks, the factor on such a panel's width and on the discount. Less gains nothing.
+    fineness: float = tuned(0.25)
+    # The outermost levels, with this share of the weight, keep the usual panels.
+    coarse_weight: float = tuned(1e-3)
     # A bath with a pseudogap is laid out for that from this energy on, in Γ.
     gap_from: float = margin(0.02)
     # So many levels are never lumped together.
@@ -101,6 +105,8 @@ class ModeParameters:
     lone_coupling: float = rounding(1e-8)
     # Empty modes, and as many filled ones. With the core they must fit into 64 bits.
     most_modes: int = derived(24)
+    # The complex ones of an insulator with sharp peaks.
+    most_sharp_modes: int = derived(30)
     # The weight of the last mode, as a share of the first one's.
     least_mode: float = rounding(1e-7)
     # The factor on that for complex modes, whose weights are squares.
@@ -646,6 +652,12 @@ class ScheduleParameters:
     state_response: float = margin(2.0)
     # The share of tol past which the reference is given the fillings that were found.
     reference_error_share: float = tuned(0.2)
+    # An insulator takes its finer levels once two cuts have left more than this share of the error.
+    stalled: float = tuned(0.5)
+    # On those it gives up once so many more runs have not gone below that share.
+    sharp_patience: int = tuned(3)
+    # Both only below this cut. Above it, the selection has plateaus of its own.
+    stalled_cut: float = tuned(1e-8)
     # The share of tol past which an unfinished cooling goes on.
     remainder_share: float = tuned(0.1)
     # β = 0 is solved at this β times the highest scale.

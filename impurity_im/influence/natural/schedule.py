@@ -17,6 +17,7 @@ from .map import NaturalMap
 from .model import Guess, Model
 from .parameters import SCHEDULE, SEARCH
 from .resources import Resources
+from .sharpening import COMPARED, needs_sharpening, require_progress
 from .states.ground import GroundState
 from .states.mixture import gapped_mixture
 from .states.protocol import EquilibriumState, Unfinished
@@ -41,7 +42,10 @@ def falling_cuts(
     group = model.group.salts.tolist(), model.group.flips
     layout = state.layout, model.kinds.tolist(), model.lattice, group
     start = NaturalStart(
-        layout, state.next_guess() and state.guess, is_cooled=state.beta < math.inf
+        layout,
+        state.next_guess() and state.guess,
+        is_cooled=state.beta < math.inf,
+        is_sharpened=state.scales.is_sharp,
     )
     if fixed_cut:
         start = start.with_run(state.kept)
@@ -59,6 +63,7 @@ def falling_cuts(
             expected = min(SCHEDULE.expected_gain * tol, SCHEDULE.restart_accuracy)
         state.kept = earlier.determinants_for(cut)
     verdicts: list[Verdict] = []
+    cuts: list[float] = []
     before, goal = Unfinished(), (problem.series and problem.series.goal) or tol
     while cut >= SCHEDULE.finest_cut and sum(x.failed for x in verdicts) < SCHEDULE.most_failures:
         truncation = _truncation(state, cut, problem.tasks != {Task.STEADY_STATE})
@@ -72,9 +77,16 @@ def falling_cuts(
             cut, verdicts = SCHEDULE.first_cut, []
             continue
         verdicts.append(verdict)
+        cuts.append(cut)
+        is_due = model.can_sharpen and needs_sharpening(state, verdicts, cut)
+        if is_due and (found := _mixture(resources, model.sharpened(), problem, tol)):
+            (state, thermal), cut, verdicts = found, cuts[-COMPARED], []
+            start = attrs.evolve(start, kept=(), is_sharpened=True)
+            continue
         start = attrs.evolve(start.with_run(state.kept.copy()), guess=state.next_guess())
         if problem.deadline.seconds is None:
             require_reach(verdicts, goal, problem.communicator.size)
+        require_progress(state, verdicts, cut)
         gained = min(verdict.truncation / SCHEDULE.expected_gain, expected / SCHEDULE.least_gain)
         expected = max(tol, gained)
         is_small = verdict.amplitudes < SCHEDULE.small_basis
@@ -150,18 +162,11 @@ def _first_state(
     resources: Resources, model: Model, problem: Problem, tol: float, cools: bool
 ) -> tuple[EquilibriumState, ThermalError]:
     """On ground states if they will do, with the error that this leaves."""
-    is_imaginary = problem.axis == "imaginary"
-    # A weight at the Fermi level changes G(iω₀) by β/π times itself.
-    share = (
-        min(math.pi / max(model.beta * model.rate, 1), 1)
-        if is_imaginary and model.beta < math.inf
-        else 1
-    )
-    if Task.CORRELATOR not in problem.tasks and (
-        found := gapped_mixture(resources, model, share * tol)
-    ):
-        return found[0], ThermalError(found[1])
-    plan, earlier = Plan(atomic_guess(model)), problem.warm_start.of(NAME)
+    is_imaginary, earlier = problem.axis == "imaginary", problem.warm_start.of(NAME)
+    own = model.sharpened() if earlier and earlier.is_sharpened else model
+    if found := _mixture(resources, own, problem, tol):
+        return found
+    plan = Plan(atomic_guess(model))
     is_cold_metal = model.is_metal and model.beta * model.rate > SEARCH.cold_metal
     if earlier and earlier.guess and len(earlier.guess.fillings) == len(model.distinct):
         plan = Plan(
@@ -174,6 +179,18 @@ def _first_state(
         if error <= SCHEDULE.thermal_share * tol:
             return GroundState(resources, model, plan.guess), plan.thermal
     return _warm_state(resources, model, plan.guess, cools), ThermalError()
+
+
+def _mixture(
+    resources: Resources, model: Model, problem: Problem, tol: float
+) -> tuple[EquilibriumState, ThermalError] | None:
+    if Task.CORRELATOR in problem.tasks:
+        return None
+    if problem.axis == "imaginary" and model.beta < math.inf:
+        # A weight at the Fermi level changes G(iω₀) by β/π times itself.
+        tol *= min(math.pi / max(model.beta * model.rate, 1), 1)
+    found = gapped_mixture(resources, model, tol)
+    return found and (found[0], ThermalError(found[1]))
 
 
 def _keeps_reference(problem: Problem, earlier: NaturalStart | None) -> bool:

@@ -17,7 +17,8 @@ class NaturalStart:
     """`kept` has the determinants of the last cuts, which suit a solve with the same `layout`.
 
     `error` is that of the last cut, once it is known. Where a solve has fallen short of its `tol`,
-    the next ones start no finer than its cut, the `finest`.
+    the next ones start no finer than its cut, the `finest`. Where it `is_sharpened`, they take
+    an insulator's finer levels at once.
     """
 
     layout: tuple[object, ...]
@@ -26,6 +27,7 @@ class NaturalStart:
     error: float | None = None
     finest: float = 0.0
     is_cooled: bool = False
+    is_sharpened: bool = False
 
     def cut_for(self, tol: float, first_cut: float = SCHEDULE.first_cut) -> float:
         """The cut that should meet `tol`, since the error goes about as its root."""

@@ -36,9 +36,9 @@ def principal(columns: Array, core: Array) -> tuple[Array, Array]:
     return combinations[kept].conj().T, weights[kept]
 
 
-def principal_modes(columns: Array, core: Array) -> Array:
+def principal_modes(columns: Array, core: Array, most: int = MODES.most_modes) -> Array:
     if not columns.size or len(core) == core.shape[1]:
         return np.zeros((len(core), 0))
-    modes = columns @ principal(columns, core)[0][:, : MODES.most_modes]
+    modes = columns @ principal(columns, core)[0][:, :most]
     modes = orthonormal(np.column_stack([core, modes]), RANK, core.shape[1])[:, core.shape[1] :]
     return modes[:, modes.any(axis=0)]

@@ -48,7 +48,8 @@ def decaying_modes(
     if len(levels) <= MODES.most_modes and scales.is_discrete:
         return rest @ np.linalg.eigh(gramian.real)[1][:, ::-1]
     factor, order, rank, _ = la.lapack.zpstrf(gramian, tol=RANK * abs(gramian).max(), lower=1)
-    modes = principal_modes(rest[:, order - 1] @ np.tril(factor)[:, :rank], core)
+    most = MODES.most_sharp_modes if scales.is_sharp else MODES.most_modes
+    modes = principal_modes(rest[:, order - 1] @ np.tril(factor)[:, :rank], core, most)
     return modes[:, : _count_decaying(modes.T @ (energies[:, None] * modes), scales)]
 
 

@@ -15,6 +15,7 @@ class Scales:
     temperature: float
     is_discrete: bool  # so that nothing decays
     has_gap: bool = False  # so that the bands have sharp edges far from μ
+    is_sharp: bool = False  # so that the bands have peaks which the usual modes cannot hold
 
     @property
     def is_fermi_liquid(self) -> bool:

@@ -9,6 +9,7 @@ This is the star geometry of docs/theory/selected-ci.md, Eq. (1).
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -35,6 +36,7 @@ class Star(Record):
     `at_fermi_level` is the lesser of J just below μ and just above it. A bath that n
     flavours share is n stars, of which this is number `own`. Its level k couples to flavour a with
     √weights[k] × directions[k, a]. If it `is_dense`, it has the narrower panels of an insulator.
+    Such a star holds a `finer` one, whose panels are narrower still, by its `fineness`.
     """
 
     stored_as = "star"
@@ -44,6 +46,8 @@ class Star(Record):
     directions: Array | None = None
     own: int = 0
     is_dense: bool = False
+    fineness: float = 1.0
+    finer: "Star | None" = None
 
     @property
     def couplings(self) -> Array:
@@ -59,7 +63,7 @@ class Star(Record):
         return np.vstack([self.energies, self.weights, directions.real, directions.imag])
 
     @classmethod
-    def of(cls, table: Array, at_fermi_level: float, own: int, is_dense: bool = False) -> "Star":
+    def of(cls, table: Array, at_fermi_level: float, own: int, **layout: Any) -> "Star":
         real, imaginary = np.split(table[2:], 2)
         return cls(
             table[0],
@@ -67,7 +71,7 @@ class Star(Record):
             at_fermi_level,
             (real + 1j * imaginary).T if len(real) else None,
             own,
-            is_dense,
+            **layout,
         )
 
     def outside(self, gap: float, far: float) -> "Star":
@@ -83,7 +87,8 @@ class Star(Record):
             1,
         )
         table = np.hstack([table, faint])
-        return Star.of(table[:, np.argsort(table[0])], 0.0, self.own, self.is_dense)
+        layout = {"is_dense": self.is_dense, "fineness": self.fineness}
+        return Star.of(table[:, np.argsort(table[0])], 0.0, self.own, **layout)
 
     def hybridization(self, z: Array) -> Array:
         return (1 / (z[:, None] - self.energies)) @ self.weights
@@ -99,12 +104,22 @@ class Star(Record):
             table[0] *= sign
             x, mass = (table := _without_tail(table, STAR.tail_start * high))[:2]
             inner = low * _INNER_ENDS
-            steps = np.arange(1, math.log(1 + 2 * STAR.tail_start * high / low, ratio))
+            edges = _edges(low, high, ratio)
+            if self.fineness < 1:
+                is_held = np.cumsum(mass[::-1])[::-1] > STAR.coarse_weight * self.weights.sum()
+                last, fine = x[is_held].max(initial=0), 1 + (ratio - 1) * self.fineness
+                edges = np.r_[(own := _edges(low, high, fine))[own < last], edges[edges >= last]]
             outer = STAR.tail_start * high * _OUTER_ENDS
-            ends = np.searchsorted(x, np.r_[inner, low / 2 * (ratio**steps - 1), outer])
+            ends = np.searchsorted(x, np.r_[inner, edges, outer])
             parts.append(_lumped(table, np.union1d(ends, _even_shares(mass))))
             parts[-1][0] *= sign
         return Star.of(np.hstack(parts), self.at_fermi_level, self.own)
+
+
+def _edges(low: float, high: float, ratio: float) -> Array:
+    """Of panels that widen by this `ratio`, from the scale `low` to the start of the tail."""
+    steps = np.arange(1, math.log(1 + 2 * STAR.tail_start * high / low, ratio))
+    return np.asarray(low / 2 * (ratio**steps - 1))
 
 
 def _without_tail(table: Array, least: float) -> Array:
@@ -154,12 +169,22 @@ def stars_of(bath: Bath, rate: float) -> list[Star]:
     density = sum((as_matrices(checked_density(x, near)) for x in continua), np.zeros((2, 1, 1)))
     least = float(np.linalg.eigvalsh(density).min())
     is_dense = bool(continua) and is_pseudogap(least, rate)
-    if continua and rate:
-        ratio = STAR.gap_panel_ratio if is_dense else STAR.panel_ratio
-        for own, table in zip(parts, _continuum(continua, bath.mu, rate, ratio), strict=True):
-            own.append(table)
-    tables = map(np.hstack, parts)
-    return [Star.of(x[:, np.argsort(x[0])], least, own, is_dense) for own, x in enumerate(tables)]
+
+    def with_panels(fineness: float) -> list[Star]:
+        ratio = 1 + (STAR.gap_panel_ratio - 1) * fineness if is_dense else STAR.panel_ratio
+        tables = list(map(np.hstack, parts))
+        if continua and rate:
+            more = _continuum(continua, bath.mu, rate, ratio)
+            tables = list(map(np.hstack, zip(tables, more, strict=True)))
+        return [
+            Star.of(x[:, np.argsort(x[0])], least, own, is_dense=is_dense, fineness=fineness)
+            for own, x in enumerate(tables)
+        ]
+
+    if not is_dense:
+        return with_panels(1.0)
+    pairs = zip(with_panels(1.0), with_panels(STAR.fineness), strict=True)
+    return [attrs.evolve(usual, finer=finer) for usual, finer in pairs]
 
 
 def _pivoted_root(weights: Array) -> Array:

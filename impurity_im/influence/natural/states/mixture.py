@@ -114,6 +114,7 @@ class GappedMixture:
     def greens(self, cut: float, horizon: float, accuracy: float) -> Greens:
         model, parts, errors = self.model, [], []
         self.density_matrix(cut)
+        accuracy *= model.fineness**2  # sharp peaks carry the misfit above the axis to late times
         for family in model.families:
             block = self._block(family, cut)
             sigma, *own = fitted(block, model, self.scales, accuracy)

@@ -39,7 +39,8 @@ class Polarised(Guess):
     gap: float
 
     def references(self, model: Model, beta: float) -> tuple[Scales, list[Reference]]:
-        scales = attrs.evolve(model.scales(min(2 * self.gap / model.rate, 1), beta), has_gap=True)
+        scales = model.scales(min(2 * self.gap / model.rate, 1), beta)
+        scales = attrs.evolve(scales, has_gap=True, is_sharp=model.fineness < 1)
         found = []
         for a, filling, level in zip(model.distinct, self.fillings, self.levels, strict=True):
             star = model.stars[a].thinned(scales.low, scales.high, STAR.gap_panel_ratio)

@@ -127,7 +127,8 @@ class SelectedState(abc.ABC):
         if model.is_discrete or self.has_eigenstates or not (has_gap or model.has_pseudogap):
             return 1.0
         is_dense = all(x.is_dense for x in model.stars if len(x.energies) > STAR.few_levels)
-        return varied_discount(cut) * (MODES.gap_discount if has_gap and is_dense else 1)
+        own = MODES.gap_discount * model.fineness if has_gap and is_dense else 1
+        return varied_discount(cut) * own
 
     @property
     def has_eigenstates(self) -> bool:
