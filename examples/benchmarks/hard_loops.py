@@ -53,6 +53,7 @@ def mott():
     for name, U, options in [
         ("The metal at U = 2.48, β = 100", 2.48, {"beta": 100}),
         ("The Néel state at U = 2, β = 20", 2.0, {"beta": 20, "order": "neel"}),
+        ("The Néel state at U = 5, β = 60", 5.0, {"beta": 60, "order": "neel"}),
     ]:
         loop, seconds = cpu(im.dmft.BetheLattice(1.0), im.anderson(U), tol=2e-3, **options)
         row(name, loop.iterations, seconds)

@@ -80,8 +80,8 @@ def within_reach(
 ) -> float:
     """Once a large solve has clearly missed its `accuracy`, the loop aims at that error.
 
-    One that `is_timed` by max_time may never get as large as the others, nor does that of an
-    insulator which has run out of finer levels.
+    One that `is_timed` by max_time may never get as large as the others. An insulator's that has
+    stalled on its finer levels counts at any size.
     """
     is_large = greens.is_gibbs and amplitudes >= (
         limits.EARLY_RUN if is_timed else limits.LARGE_RUN
