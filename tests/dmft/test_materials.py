@@ -49,7 +49,7 @@ def test_file_runs_from_one_job_and_is_self_consistent(name, materials, tmp_path
         "omega = {start = -12, stop = 8, points = 2001}\n"
         f"lattice = {{file = '{materials / name}'{more}}}\n"
     )
-    assert main(["run", str(tmp_path / "job.toml"), "--output", str(tmp_path)]) == 0
+    assert main(["run", str(tmp_path / "job.toml"), "--output", str(tmp_path), "--traceback"]) == 0
     loop = im.load(tmp_path / "result.h5")
     size, staggering = (
         {"sro_hr.dat": 24, "square_2orb_so_hr.dat": 60}.get(name, 10),
