@@ -155,12 +155,15 @@ def _causal_mixture(history: History, metric: Metric, mixing: float, counted: in
 
 
 def _pins_filling(problem: Iteration, state: State, image: Image, change: float) -> bool:
-    """From the first step of μ on that fails, unless the filling does not fix μ."""
+    """From the first step of μ on that fails, unless the filling does not fix μ.
+
+    A step that goes too far brackets the filling, which the mixing then meets. So it has failed
+    only if it misses by more than before.
+    """
     missing = abs(image.missing)
+    share = 1.0 if image.missing * state.missing < 0 else FILLING.stalled
     # While Δ still moves by far more, that and not the step of μ decides the filling.
-    is_stalled = missing > max(
-        FILLING.stalled * abs(state.missing), problem.tol, change / FILLING.moving
-    )
+    is_stalled = missing > max(share * abs(state.missing), problem.tol, change / FILLING.moving)
     has_failed = (
         state.pins_filling or (is_stalled and bool(state.changes)) or missing > FILLING.astray
     )

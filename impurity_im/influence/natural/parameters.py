@@ -414,6 +414,10 @@ class GreensParameters:
     following_steps: float = tuned(1.2)
     # But at most this multiple of those so far.
     most_following: float = tuned(3.0)
+    # A state counts as just kept below this importance.
+    light: float = tuned(3.0)
+    # The share of their weight that the inertia of the virtual states may add to a line's norm.
+    inertia_share: float = tuned(0.03)
     # The range of times, in 1/Γ, in which the end of G(t) is sought.
     followed_times: tuple[float, float] = tuned((0.5, 200.0))
     # Their number.

@@ -19,6 +19,7 @@ from ..orbitals.scales import Scales
 from ..parameters import GREENS, TargetParameters
 from ..resources import Resources
 from ..spaces import Space
+from . import inertia
 from .lanczos import PRODUCT_VECTORS, VECTORS, Action, Lanczos
 
 
@@ -44,6 +45,11 @@ class Dynamics:
     def damping(self, determinants: Determinants, importance: Array) -> Array:
         own = self.threshold.softness + self.generator.excitation_energies(determinants)
         return np.minimum(own, self.edge) / np.maximum(importance, 1)
+
+    def masses(self, determinants: Determinants, importance: Array) -> Array:
+        energies = self.generator.diagonal(determinants)
+        weights = determinants.counts * importance / self.threshold.importance(np.ones(1), energies)
+        return inertia.masses(energies, weights, importance)
 
     def energy_of(self, neutral: NeutralState) -> complex:
         """Truncation shifts the state's energy, and much the same in the other sectors."""
@@ -164,12 +170,15 @@ class ChargedSector:
         extra = dynamics.share_of_shifts * matrix.shifts - 1j * damping
         if any(x.imag.any() for x in (extra, *starts, rows)):
             matrix.dtype = complex
-        action, bands = Action.of(matrix, dynamics.generator, extra), map(matrix.own, starts)
         is_inside = not kept and dynamics.edge > 0 and dynamics.scales.temperature > 0
+        heavy = dynamics.masses(basis, importance) if is_inside and dynamics.is_in_time else None
+        if heavy is not None:
+            starts, rows = (starts[0] / heavy, starts[1] / heavy), rows / heavy
+        action, bands = Action.of(matrix, dynamics.generator, extra, heavy), map(matrix.own, starts)
         recurrence = Lanczos(
             action, list(bands), matrix.own(rows), resources.deadline, kept, is_inside
         )
-        del starts, lefts, rows, damping, extra
+        del starts, lefts, rows, damping, extra, heavy
         resources.make_room(len(basis))
         return recurrence
 

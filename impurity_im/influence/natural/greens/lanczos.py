@@ -80,6 +80,15 @@ def _subtract(vector: Vector, a: complex, one: Vector, b: complex, other: Vector
         vector -= a * one + b * other
 
 
+def _scaled(times: Callable[[Vector], Vector], factors: Vector) -> Callable[[Vector], Vector]:
+    def scaled(band: Vector) -> Vector:
+        result = times(band)
+        result *= factors
+        return result
+
+    return scaled
+
+
 @attrs.frozen(eq=False)
 class Action:
     """L on this rank's band of a vector. A complex atom in complex modes needs Lᵀ as well.
@@ -95,8 +104,10 @@ class Action:
     rows: int
 
     @classmethod
-    def of(cls, matrix: Matrix, generator: Generator, extra: Array) -> "Action":
-        """`extra` is added to the diagonal."""
+    def of(
+        cls, matrix: Matrix, generator: Generator, extra: Array, masses: Array | None = None
+    ) -> "Action":
+        """`extra` is added to the diagonal. With `masses` it is M⁻¹ L, and M weighs the rows."""
         levels: Array = generator.diagonal(matrix.determinants) + extra
         tables = [generator.values()]
         if is_hermitian := not generator.hops.imag.any() and not extra.imag.any():
@@ -104,8 +115,12 @@ class Action:
         elif not generator.is_real:
             tables.append(generator.values(outward=True))
         products = [matrix.product(x, matrix.own(levels), bool(k)) for k, x in enumerate(tables)]
+        counts = matrix.counts
+        if masses is not None:
+            products = [_scaled(x, matrix.own(1 / masses)) for x in products]
+            levels, counts = levels / masses, counts * matrix.own(masses)
         size = abs(levels).max(initial=0) + abs(tables[0]).max()
-        return cls(products, matrix.space, matrix.counts, is_hermitian, size, len(levels))
+        return cls(products, matrix.space, counts, is_hermitian, size, len(levels))
 
 
 class Lanczos:
