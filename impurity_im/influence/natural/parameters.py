@@ -418,6 +418,8 @@ class GreensParameters:
     light: float = tuned(3.0)
     # The share of their weight that the inertia of the virtual states may add to a line's norm.
     inertia_share: float = tuned(0.03)
+    # In a trial, which only selects, the inertia begins at this share of the highest scale.
+    trial_inertia: float = tuned(0.6)
     # The range of times, in 1/Γ, in which the end of G(t) is sought.
     followed_times: tuple[float, float] = tuned((0.5, 200.0))
     # Their number.

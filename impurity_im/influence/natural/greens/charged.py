@@ -46,10 +46,15 @@ class Dynamics:
         own = self.threshold.softness + self.generator.excitation_energies(determinants)
         return np.minimum(own, self.edge) / np.maximum(importance, 1)
 
-    def masses(self, determinants: Determinants, importance: Array) -> Array:
+    def masses(self, determinants: Determinants, importance: Array | None) -> Array | None:
+        """For a warm G(t). A trial, with no `importance` yet, takes more, and so sees further."""
+        if not self.is_in_time or not self.scales.temperature:
+            return None
         energies = self.generator.diagonal(determinants)
+        if importance is None:
+            return inertia.masses(energies, GREENS.trial_inertia * self.scales.high)
         weights = determinants.counts * importance / self.threshold.importance(np.ones(1), energies)
-        return inertia.masses(energies, weights, importance)
+        return inertia.masses(energies, inertia.least_width(energies, weights, importance))
 
     def energy_of(self, neutral: NeutralState) -> complex:
         """Truncation shifts the state's energy, and much the same in the other sectors."""
@@ -171,14 +176,14 @@ class ChargedSector:
         if any(x.imag.any() for x in (extra, *starts, rows)):
             matrix.dtype = complex
         is_inside = not kept and dynamics.edge > 0 and dynamics.scales.temperature > 0
-        heavy = dynamics.masses(basis, importance) if is_inside and dynamics.is_in_time else None
-        if heavy is not None:
-            starts, rows = (starts[0] / heavy, starts[1] / heavy), rows / heavy
-        action, bands = Action.of(matrix, dynamics.generator, extra, heavy), map(matrix.own, starts)
+        if (masses := dynamics.masses(basis, known)) is not None:
+            starts, rows = (starts[0] / masses, starts[1] / masses), rows / masses
+        action = Action.of(matrix, dynamics.generator, extra, masses)
+        bands = map(matrix.own, starts)
         recurrence = Lanczos(
             action, list(bands), matrix.own(rows), resources.deadline, kept, is_inside
         )
-        del starts, lefts, rows, damping, extra, heavy
+        del starts, lefts, rows, damping, extra, masses
         resources.make_room(len(basis))
         return recurrence
 

@@ -12,14 +12,20 @@ That changes nothing at z = 0. A line of G has its energy and its weight lowered
 where w_D is its weight on D. See docs/theory/selected-ci.md, after Eq. (9).
 """
 
+import math
+
 import numpy as np
 
 from ....core.checks import Array
 from ..parameters import GREENS
 
 
-def masses(energies: Array, weights: Array, importance: Array) -> Array:
-    """For the least W at which δ is a small share of the weight of the states that were just kept.
+def masses(energies: Array, width: float) -> Array:
+    return np.maximum(abs(energies) / width, 1.0)
+
+
+def least_width(energies: Array, weights: Array, importance: Array) -> float:
+    """The W at which δ is a small share of the weight of the states that were only just kept.
 
     That weight measures the truncation. So δ falls with the cut, and the cuts' distance covers it.
     """
@@ -27,6 +33,4 @@ def masses(energies: Array, weights: Array, importance: Array) -> Array:
     order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
     falling, held = sizes[order], weights[order]
     shares = np.cumsum(held * falling) / falling - np.cumsum(held)
-    if not allowed or not len(order):
-        return np.ones(len(sizes))
-    return np.maximum(sizes / falling[shares <= allowed].min(initial=falling[0]), 1.0)
+    return float(falling[shares < allowed].min(initial=math.inf))
