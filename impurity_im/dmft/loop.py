@@ -23,7 +23,7 @@ from ..runtime.progress import muted
 from ..solver.estimate import bounded_error
 from .iteration import Iteration
 from .point import Point
-from .precision import is_costly, next_solve, within_reach
+from .precision import Aim, is_costly, next_solve
 from .state import State, following, revived
 
 
@@ -51,11 +51,12 @@ class LastIteration:
 def iterate(problem: Iteration, state: State, course: Course) -> LastIteration:
     for solver, hints in zip(problem.solvers, state.hints, strict=False):
         solver.resume(hints)
-    aim, plan, is_slow, amplitudes = problem.tol, None, False, 0
+    aim = Aim(problem.tol, is_timed=problem.max_time is not None)
+    plan, is_slow, amplitudes = None, False, 0
     flavours = max(x.flavours for x in problem.cell.impurities)
     while True:
         is_last = len(state.changes) + 1 >= course.max_iterations
-        plan = next_solve(state.changes, aim, flavours, is_last, is_slow, plan, amplitudes)
+        plan = next_solve(state.changes, aim.tol, flavours, is_last, is_slow, plan, amplitudes)
         point = state.current
         with quietly():
             if state.pins_filling:
@@ -64,22 +65,21 @@ def iterate(problem: Iteration, state: State, course: Course) -> LastIteration:
             solutions = problem.solve(point, plan)
         greens, summing = [x.greens for x in solutions], time.monotonic()
         step = state, solutions, plan.tol, course.mixing, course.shortcuts
-        was_summed = state.lattice_error <= aim
+        was_summed = state.lattice_error <= aim.tol
         state = problem.led(functools.partial(following, problem, *step))
         if state.mesh_error > plan.tol:
             for solver in problem.solvers:
                 solver.distrust()
         errors = [bounded_error(x, problem.axis) for x in greens]
-        for solution, error in zip(solutions, errors, strict=True):
-            reached = solution.greens, error or 0.0, solution.amplitudes
-            aim = within_reach(*reached, plan.tol, aim, problem.max_time is not None)
+        sizes = [x.amplitudes * x.greens.is_gibbs for x in solutions]
+        aim = aim.after(plan, *max(zip((x or 0.0 for x in errors), sizes, strict=True)))
         is_slow, amplitudes = any(map(is_costly, greens)), max(x.amplitudes for x in solutions)
-        is_met = all((x or 1) <= aim for x in errors) and state.sum_error <= aim
-        is_final = (plan.tol == aim and not plan.is_trial) or is_met
+        is_met = all((x or 1) <= aim.tol for x in errors) and state.sum_error <= aim.tol
+        is_final = (plan.tol == aim.tol and not plan.is_trial) or is_met
         _tell(problem, course, LastIteration(point, greens, state), time.monotonic() - summing)
         # A sum over k that fails after one that held is due to this Σ, and may hold for the next.
-        is_fluke = was_summed and state.lattice_error > aim
-        has_ended = state.changes[-1] <= aim and is_final and not is_fluke
+        is_fluke = was_summed and state.lattice_error > aim.tol
+        has_ended = state.changes[-1] <= aim.tol and is_final and not is_fluke
         with quietly():
             if has_ended and (alive := revived(problem, state, point)):
                 state, has_ended = alive, False

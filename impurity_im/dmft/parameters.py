@@ -232,6 +232,8 @@ class StepParameters:
     near_reach: int = tuned(20)  # no solve is a trial within this factor of the largest size
     # A large solve that has this multiple of its tol as its error makes the loop aim at that.
     clear_miss: float = tuned(1.5)
+    # So do this many small ones in a row. A single one may have stalled by chance.
+    misses: int = tuned(2)
     # Unless the error is this multiple of the loosest tol.
     hopeless: int = tuned(3)
     # G is first followed for this share of the time that the last solve needed.

@@ -70,25 +70,26 @@ def solver_tol(changes: list[float], tol: float, flavours: int = 0) -> float:
     return tol if loose < 2 * tol or _expected(changes) < tol else max(min(loose, loosest), tol)
 
 
-def within_reach(
-    greens: GreensFunction,
-    error: float,
-    amplitudes: int,
-    accuracy: float,
-    tol: float,
-    is_timed: bool,
-) -> float:
-    """Once a large solve has clearly missed its `accuracy`, the loop aims at that error.
+@attrs.frozen
+class Aim:
+    """The accuracy at which a loop aims, and the solves in a row that have clearly missed theirs.
 
-    One that `is_timed` by max_time may never get as large as the others. An insulator's that has
-    stalled on its finer levels counts at any size.
+    A loop that `is_timed` by max_time may never get as large as the others.
     """
-    is_large = greens.is_gibbs and amplitudes >= (
-        limits.EARLY_RUN if is_timed else limits.LARGE_RUN
-    )
-    is_large |= "fineness" in greens.settings
-    return (
-        max(tol, error)
-        if is_large and STEPS.clear_miss * accuracy < error < STEPS.hopeless * STEPS.loosest
-        else tol
-    )
+
+    tol: float
+    is_timed: bool
+    misses: int = 0
+
+    def after(self, plan: NextSolve, error: float, amplitudes: int) -> "Aim":
+        """Once a large solve has missed, or a few at the final accuracy, it aims at that error.
+
+        `error` is 0 after a trial, and `amplitudes` are those of a Gibbs state, or else 0.
+        """
+        if not STEPS.clear_miss * plan.tol < error < STEPS.hopeless * STEPS.loosest:
+            return attrs.evolve(self, misses=0) if error else self
+        misses = self.misses + (plan.tol == self.tol and amplitudes > 0)
+        is_large = amplitudes >= (limits.EARLY_RUN if self.is_timed else limits.LARGE_RUN)
+        if is_large or misses >= STEPS.misses:
+            return attrs.evolve(self, tol=max(self.tol, error), misses=0)
+        return attrs.evolve(self, misses=misses)

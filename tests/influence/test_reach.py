@@ -9,6 +9,7 @@ import impurity_im as im
 from impurity_im import n
 from impurity_im.core import limits
 from impurity_im.core.errors import OutOfReach
+from impurity_im.dmft.precision import Aim, NextSolve
 from impurity_im.influence.maps import Verdict
 from impurity_im.influence.natural import forecast
 from impurity_im.influence.natural.states.protocol import KeptDeterminants
@@ -68,3 +69,12 @@ def test_next_solve_starts_no_finer_than_one_that_fell_short():
     assert start.cut_for(1e-3) == 1e-8
     start = start.concluded(error=1e-2, cut=1e-8, tol=2e-2)
     assert start.cut_for(1e-3) < 1e-9
+
+
+def test_loop_gives_up_its_tol_after_one_large_miss_or_two_small_ones_in_a_row():
+    aim, final = Aim(1e-3, is_timed=False), NextSolve(1e-3)
+    assert aim.after(final, 5e-3, limits.LARGE_RUN).tol == 5e-3
+    once = aim.after(final, 5e-3, 100)
+    assert once.tol == 1e-3
+    assert once.after(final, 9e-4, 100).after(final, 4e-3, 100).tol == 1e-3
+    assert once.after(NextSolve(1e-3, is_trial=True), 0.0, 100).after(final, 4e-3, 100).tol == 4e-3
