@@ -38,7 +38,8 @@ class Truncation:
     A time `step` adds an error of second order. It is read from a map with the same `cut` and a
     longer step. `false_decay` is the rate at which the truncation damps what should last.
     `can_refit` says that the method will fit the baths more closely if a verdict asks for it. A
-    `GibbsMap` that `is_extrapolated` from the last one also gives its plain ρ and G.
+    `GibbsMap` that `is_extrapolated` from the last one also gives its plain ρ and G. A map that
+    `begins_anew` is not compared with earlier ones, nor is one that repeats a cut.
     """
 
     cut: float | None
@@ -46,6 +47,7 @@ class Truncation:
     false_decay: float = attrs.field(default=0.0, kw_only=True)
     can_refit: bool = attrs.field(default=False, kw_only=True)
     is_extrapolated: bool = attrs.field(default=False, kw_only=True)
+    begins_anew: bool = attrs.field(default=False, kw_only=True)
 
 
 @attrs.frozen(kw_only=True)

@@ -13,7 +13,7 @@ from ..problem import Problem
 from .greens.dyson import lasting_until
 from .parameters import GREENS, SCHEDULE
 from .states.protocol import EquilibriumState, KeptDeterminants
-from .states.search import ThermalError
+from .states.thermal import ThermalError
 from .warm_start import NAME, NaturalStart
 
 _STAGE = "kept states"
@@ -21,7 +21,10 @@ _DIGITS = 4  # of the reference, that a run from a checkpoint must share
 
 
 class NaturalMap(GibbsMap):
-    """`accuracy` is about the error that this cut is expected to have."""
+    """`accuracy` is about the error that this cut is expected to have.
+
+    Once it is read, `thermal_error` is all that the temperature leaves in time.
+    """
 
     has_floor = False
 
@@ -42,7 +45,7 @@ class NaturalMap(GibbsMap):
         self.is_ground_state, self.is_bound = state.beta == math.inf, state.scales.has_gap
         self.fingerprint = np.r_[cut, state.guess.fillings, state.guess.weights].round(_DIGITS)
         self._state, self._cut, self._thermal = state, cut, thermal
-        self._start = start
+        self._start, self.thermal_error = start, thermal.in_time
 
     def warm_start(self, error: float | None) -> NaturalStart:
         if error and self.problem.series:
@@ -88,7 +91,14 @@ class NaturalMap(GibbsMap):
             imaginary = found.imaginary_error + dropped + state.state_error / state.scales.low, 0.0
         horizon = lasting_until(functions, model, self.problem.tol)
         plain = found.plain and self._turned(found.plain)
-        return Spectrum(functions, found.error, horizon, imaginary, plain)
+        error = found.error
+        if self._thermal.smearing and not self.problem.is_at_fermi_edge:
+            error += self._noted(self._thermal.in_greens(model, found.self_energies, horizon))
+        return Spectrum(functions, error, horizon, imaginary, plain)
+
+    def _noted(self, smeared: float) -> float:
+        self.thermal_error = max(self.thermal_error, self._thermal.in_time + smeared)
+        return smeared
 
     def correlation(self, first: Operator, second: Operator) -> Spectrum:
         state = self._state
@@ -97,4 +107,6 @@ class NaturalMap(GibbsMap):
             first, second = model.frame.operator(first), model.frame.operator(second)
         functions, error = state.correlation(first, second, self._cut, horizon, self.accuracy)
         sizes = ExponentialSum(functions.poles + model.mu, functions.amplitudes[:, None])
-        return Spectrum(functions, error, lasting_until(sizes, model, self.problem.tol))
+        horizon = lasting_until(sizes, model, self.problem.tol)
+        error += self._noted(self._thermal.in_correlator(model, functions, horizon))
+        return Spectrum(functions, error, horizon)

@@ -5,6 +5,7 @@ between successive runs; see docs/theory/error.md.
 """
 
 import math
+from collections.abc import Generator
 
 import attrs
 
@@ -17,11 +18,12 @@ from .map import NaturalMap
 from .model import Guess, Model
 from .parameters import SCHEDULE, SEARCH
 from .resources import Resources
-from .sharpening import COMPARED, needs_sharpening, require_progress
+from .sharpening import needs_sharpening, require_progress
 from .states.ground import GroundState
 from .states.mixture import gapped_mixture
 from .states.protocol import EquilibriumState, Unfinished
-from .states.search import Plan, ThermalError, atomic_guess, search_cold, search_warm
+from .states.search import Plan, atomic_guess, search_cold, search_warm
+from .states.thermal import ThermalError
 from .states.thermofield import ThermofieldState
 from .warm_start import NAME, NaturalStart
 
@@ -39,22 +41,44 @@ def falling_cuts(
         model = attrs.evolve(model, tol=tol)
     model = model.adapted()
     state, thermal = _first_state(resources, model, problem, tol, cools)
+    if fixed_cut:
+        start = _start_of(model, state).with_run(state.kept)
+        yield NaturalMap(problem, state, fixed_cut, Truncation(None), tol, thermal, start)
+        return
+    route: _Route | None = _Route(state, thermal)
+    while route:
+        route = yield from _cuts_on(route, problem, resources, model, cools)
+
+
+@attrs.frozen(eq=False)
+class _Route:
+    """A state, what it lacks of the Gibbs state, and its first cut if that is already known."""
+
+    state: EquilibriumState
+    thermal: ThermalError = attrs.field(factory=ThermalError)
+    cut: float | None = None
+
+
+def _start_of(model: Model, state: EquilibriumState) -> NaturalStart:
     group = model.group.salts.tolist(), model.group.flips
-    layout = state.layout, model.kinds.tolist(), model.lattice, group
-    start = NaturalStart(
-        layout,
+    return NaturalStart(
+        (state.layout, model.kinds.tolist(), model.lattice, group),
         state.next_guess() and state.guess,
         is_cooled=state.beta < math.inf,
         is_sharpened=state.scales.is_sharp,
     )
-    if fixed_cut:
-        start = start.with_run(state.kept)
-        yield NaturalMap(problem, state, fixed_cut, Truncation(None), tol, thermal, start)
-        return
+
+
+def _cuts_on(
+    route: _Route, problem: Problem, resources: Resources, model: Model, cools: bool
+) -> Generator[NaturalMap, Verdict, _Route | None]:
+    """It returns another route, if this one proves not to reach `tol`."""
+    state, thermal, tol = route.state, route.thermal, problem.tol
+    start = _start_of(model, state)
     first_cut = SCHEDULE.first_eigen_cut if state.has_eigenstates else SCHEDULE.first_cut
-    cut, expected = first_cut, max(tol, SCHEDULE.first_accuracy)
-    earlier: NaturalStart | None = problem.warm_start.of(NAME)
-    if is_warm := bool(earlier and earlier.layout == layout):
+    cut, expected = route.cut or first_cut, tol if route.cut else max(tol, SCHEDULE.first_accuracy)
+    earlier: NaturalStart | None = None if route.cut else problem.warm_start.of(NAME)
+    if is_warm := bool(earlier and earlier.layout == start.layout):
         assert earlier
         cut, expected = earlier.cut_for(tol, first_cut), tol
         start = attrs.evolve(start, error=earlier.error_at(cut), finest=earlier.finest)
@@ -63,26 +87,21 @@ def falling_cuts(
             expected = min(SCHEDULE.expected_gain * tol, SCHEDULE.restart_accuracy)
         state.kept = earlier.determinants_for(cut)
     verdicts: list[Verdict] = []
-    cuts: list[float] = []
     before, goal = Unfinished(), (problem.series and problem.series.goal) or tol
     while cut >= SCHEDULE.finest_cut and sum(x.failed for x in verdicts) < SCHEDULE.most_failures:
         truncation = _truncation(state, cut, problem.tasks != {Task.STEADY_STATE})
+        truncation = attrs.evolve(truncation, begins_anew=all(x.failed for x in verdicts))
         run = NaturalMap(
             problem, state, cut, truncation, expected, thermal, start.with_run(state.kept)
         )
         run.is_warm = is_warm
-        verdict = yield run
-        if verdict.failed and thermal.in_time and state.next_guess():
-            state, thermal = _warm_state(resources, model, state.guess, cools), ThermalError()
-            cut, verdicts = SCHEDULE.first_cut, []
-            continue
-        verdicts.append(verdict)
-        cuts.append(cut)
+        verdicts.append(verdict := (yield run))
+        is_too_warm = model.is_in_time and run.thermal_error > SCHEDULE.thermal_share * tol
+        if (verdict.failed or is_too_warm) and thermal.in_time and state.next_guess():
+            return _Route(_warm_state(resources, model, state.guess, cools))
         is_due = model.can_sharpen and needs_sharpening(state, verdicts, cut)
         if is_due and (found := _mixture(resources, model.sharpened(), problem, tol)):
-            (state, thermal), cut, verdicts = found, cuts[-COMPARED], []
-            start = attrs.evolve(start, kept=(), is_sharpened=True)
-            continue
+            return _Route(*found, cut * SCHEDULE.cut_ratio)
         start = attrs.evolve(start.with_run(state.kept.copy()), guess=state.next_guess())
         if problem.deadline.seconds is None:
             require_reach(verdicts, goal, problem.communicator.size)
@@ -92,6 +111,7 @@ def falling_cuts(
         is_small = verdict.amplitudes < SCHEDULE.small_basis
         cut /= SCHEDULE.cut_ratio if is_small else math.sqrt(SCHEDULE.cut_ratio)
         before, (state, cut) = state.unfinished, _next_state(resources, state, cut, before)
+    return None
 
 
 def _next_state(

@@ -12,7 +12,7 @@ from ..maps import Verdict
 from .parameters import SCHEDULE
 from .states.protocol import EquilibriumState
 
-COMPARED = 3  # errors that show a stall. Their cuts are run again, which begins the estimate anew
+_COMPARED = 3  # errors that show a stall
 
 
 def _errors(state: EquilibriumState, verdicts: Sequence[Verdict], cut: float) -> list[float]:
@@ -24,7 +24,7 @@ def _errors(state: EquilibriumState, verdicts: Sequence[Verdict], cut: float) ->
 def needs_sharpening(state: EquilibriumState, verdicts: Sequence[Verdict], cut: float) -> bool:
     """Whether the runs have stalled on the usual levels."""
     errors = _errors(state, verdicts, cut)
-    has_stalled = len(errors) >= COMPARED and errors[-1] > SCHEDULE.stalled * errors[-COMPARED]
+    has_stalled = len(errors) >= _COMPARED and errors[-1] > SCHEDULE.stalled * errors[-_COMPARED]
     return has_stalled and not state.scales.is_sharp
 
 

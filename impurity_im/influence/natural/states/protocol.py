@@ -9,6 +9,7 @@
 docs/theory/selected-ci.md has all three.
 """
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import attrs
@@ -16,6 +17,7 @@ import attrs
 from ....channels.operators import Operator
 from ....core.checks import Array
 from ....numerics.exponentials import ExponentialSum
+from ..greens.fit import SelfEnergy
 from ..model import Guess, Model
 from ..orbitals.scales import Scales
 from ..parameters import COOLING, SELECTION
@@ -65,13 +67,15 @@ class Unfinished:
 class Greens:
     """G and G (h + Σ) in time, with the error of their making: in G(t), and if known in G(iω_n).
 
-    If they are extrapolated, `plain` has them as the cut gave them.
+    If they are extrapolated, `plain` has them as the cut gave them. Where they come from Dyson's
+    equation, `self_energies` has each family's Σ.
     """
 
     functions: ExponentialSum
     error: float
     imaginary_error: float | None = None
     plain: ExponentialSum | None = None
+    self_energies: Sequence[SelfEnergy] = ()
 
 
 class EquilibriumState(Protocol):

@@ -20,18 +20,8 @@ from ..model import Guess, Model
 from ..parameters import SCALES, SEARCH
 from ..resources import Resources
 from .ground import GroundState
-from .multiplets import Multiplets
+from .thermal import ThermalError, thermal_error
 from .thermofield import ThermofieldState
-
-_SOMMERFELD = 6 * math.pi  # δn = (π² T² / 6) ∂A/∂ω, with G read at πT and 2πT
-
-
-@attrs.frozen
-class ThermalError:
-    """In ρ and G(t), and in G(iω_n) over its largest value."""
-
-    in_time: float = 0.0
-    relative: float = 0.0
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +70,7 @@ def search_cold(resources: Resources, model: Model, guess: Guess) -> Plan:
             if model.beta == math.inf:
                 return Plan(guess, ThermalError())
             if math.pi / model.beta < y[0]:
-                return Plan(guess, _thermal_error(state, cut, y, local, guess.weights))
+                return Plan(guess, thermal_error(state, cut, y, local, guess.weights))
             break
         if resources.deadline.has_passed():  # so the solve will end with its first run, and warn
             break
@@ -118,30 +108,6 @@ def _local_energies(state: GroundState, cut: float, y: Array) -> Array:
     flavours = np.concatenate(state.model.families).tolist()
     found = dict(zip(flavours, np.concatenate(state.each_block(cut, diagonal)), strict=True))
     return np.column_stack([found[a] for a in state.model.distinct])
-
-
-def _thermal_error(
-    state: GroundState, cut: float, y: Array, local: Array, weights: Array
-) -> ThermalError:
-    """From a Fermi liquid's T² terms, and from the atom's levels that lie within reach of T."""
-    model, first = state.model, math.pi / state.model.beta
-    z = 1j * first * np.array([1, 2])
-    delta = np.column_stack([model.stars[a].hybridization(z) for a in model.distinct])
-    G = 1 / (z[:, None] / weights - local[0].real - delta)
-    curvature = abs(np.diff(local, 2, axis=0)[0]) / (2 * (y[1] - y[0]) ** 2)
-    scattering = curvature * first**2 * weights * abs(G[0]) / 2
-    sommerfeld = abs(G[1] - G[0]) * first / _SOMMERFELD
-    # A moment in a weak field is frozen at T = 0, and its flips hardly show in G.
-    atom = Multiplets.of(model)
-    held = atom.populations(state.density_matrix(cut))
-    number = filled_flavours(model.flavours).sum(axis=1) @ abs(atom.states) ** 2
-    top = held.argmax()
-    due = held[top] * np.exp(-model.beta * abs(atom.energies - atom.energies[top]) / 2) - held
-    frozen = due[(abs(number - number[top]) < 0.5) & (atom.labels != atom.labels[top])]
-    moment = float(frozen.max(initial=0))
-    relative = (2 * scattering / weights + sommerfeld).max()  # G² Im Σ, over G
-    in_time = float(SEARCH.thermal_margin * (scattering + sommerfeld).max())
-    return ThermalError(in_time + moment, float(SEARCH.thermal_margin * relative) + moment)
 
 
 def search_warm(

@@ -319,7 +319,8 @@ class SelectedState(abc.ABC):
             parts = [(family, x) for family, (x, _) in zip(model.families, lines, strict=True)]
             return Greens(model.assembled(parts), max(error for _, error in lines))
         sigmas, error, imaginary = self.self_energies(cut, cut, accuracy)
-        greens, coarser = Greens(self.by_dyson(sigmas), error, imaginary), self._coarser(cut)
+        greens = Greens(self.by_dyson(sigmas), error, imaginary, self_energies=sigmas)
+        coarser = self._coarser(cut)
         if self._records:
             self._records[-1].self_energies = sigmas
         if coarser is None:
