@@ -1,12 +1,14 @@
-"""A ground state that stands in for a cold metal's Gibbs state, against the cooled state."""
+"""States that stand in for a cold metal's Gibbs state: its ground state, or a warmer one."""
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 
 import impurity_im as im
 from impurity_im import n
 from impurity_im.influence.natural import schedule
 from impurity_im.influence.natural.parameters import ScheduleParameters
+from impurity_im.numerics.sampling import gauss_panels
 
 SPIN = n(0) - n(1)
 
@@ -48,6 +50,26 @@ def test_spin_s_correlator_feels_t_more_than_g_does(cooled, tol, stands_in):
     reference = cooled(*model, 3e-3, lambda x: x.correlator(SPIN))
     assert (found.settings["beta"] == np.inf) == stands_in
     assert abs(found.forward(times) - reference.forward(times)).max() <= found.error <= tol
+
+
+@pytest.mark.parametrize("U", [1.0, -1.5])
+def test_x_ray_edge_is_cooled_on_though_its_density_matrix_is_still(U):
+    """G(t) of the empty core level is the overlap of the Fermi sea with its later self."""
+    channel = im.HamiltonianChannel(U * n(0) * n(1) + 2.5 * n(1))
+    greens = solver(channel, [im.SemicircularBath(1.0, beta=np.inf), None], 2e-4).greens_function()
+    ends = np.r_[np.geomspace(1e-5, 0.05, 9), np.linspace(0.15, np.pi / 2, 12)]
+    k, weights = gauss_panels(np.r_[-ends[::-1], 0, ends], 6)
+    h = np.diag(np.r_[0, np.sin(k)])
+    h[0, 1:] = h[1:, 0] = np.sqrt(weights / (2 * np.pi)) * np.cos(k)
+    before, orbitals = la.eigh(h)
+    h[0, 0] = U
+    after, others = la.eigh(h)
+    times, expected = np.linspace(0, greens.valid_until, 9), 0
+    for is_filled in (before < -1e-12, before < 1e-12):  # one level lies at μ
+        sea = orbitals[:, is_filled].T @ others
+        overlaps = np.array([la.det(sea * np.exp(-1j * after * t) @ sea.T) for t in times])
+        expected += -0.5j * np.exp(-1j * times * (2.5 - before[is_filled].sum())) * overlaps
+    assert abs(greens.retarded_time(times)[:, 1, 1] - expected).max() <= greens.error <= 2e-4
 
 
 @pytest.mark.long

@@ -96,8 +96,8 @@ def _cuts_on(
         )
         run.is_warm = is_warm
         verdicts.append(verdict := (yield run))
-        is_too_warm = model.is_in_time and run.thermal_error > SCHEDULE.thermal_share * tol
-        if (verdict.failed or is_too_warm) and thermal.in_time and state.next_guess():
+        is_off = model.is_in_time and run.thermal_error > SCHEDULE.thermal_share * tol
+        if (verdict.failed or is_off) and thermal.in_time and state.next_guess():
             return _Route(_warm_state(resources, model, state.guess, cools))
         is_due = model.can_sharpen and needs_sharpening(state, verdicts, cut)
         if is_due and (found := _mixture(resources, model.sharpened(), problem, tol)):
@@ -110,20 +110,23 @@ def _cuts_on(
         expected = max(tol, gained)
         is_small = verdict.amplitudes < SCHEDULE.small_basis
         cut /= SCHEDULE.cut_ratio if is_small else math.sqrt(SCHEDULE.cut_ratio)
-        before, (state, cut) = state.unfinished, _next_state(resources, state, cut, before)
+        before, (state, cut) = state.unfinished, _next_state(resources, state, cut, before, is_off)
     return None
 
 
 def _next_state(
-    resources: Resources, state: EquilibriumState, cut: float, before: Unfinished
+    resources: Resources, state: EquilibriumState, cut: float, before: Unfinished, is_smeared: bool
 ) -> tuple[EquilibriumState, float]:
-    """A colder state, or one on a better reference, if a finer `cut` alone would not do."""
+    """A colder state, or one on a better reference, if a finer `cut` alone would not do.
+
+    Its spectrum `is_smeared` by too much if it has not been cooled far enough.
+    """
     model, now, guess = state.model, state.unfinished, state.next_guess()
     if guess is None:
         return state, cut
     # Truncation splits a degenerate state too, but by another amount at each cut.
     is_unresolved = now.is_near(before) or now.memory > SCHEDULE.unresolved_memory
-    if is_unresolved and now.error > SCHEDULE.remainder_share * model.tol:
+    if is_smeared or (is_unresolved and now.error > SCHEDULE.remainder_share * model.tol):
         return _colder(resources, state, guess, cut)
     if state.reference_error > SCHEDULE.reference_error_share * model.tol:
         better: EquilibriumState = (

@@ -1,4 +1,4 @@
-"""What a cold metal's ground state lacks of its Gibbs state.
+"""What a metal's ground state, or a cooling that has ended early, lacks of the Gibbs state.
 
 Next to the Fermi level those are a Fermi liquid's T² terms, which a coarse solve tells. But T also
 smears every threshold of the spectrum, such as the sharp edge of a Hubbard band. Each pair of
@@ -33,14 +33,21 @@ _TIMES = np.geomspace(1e-2, 1e6, 1500)  # in 1 / Γ
 class ThermalError:
     """In ρ and G(t), and in G(iω_n) over its largest value, as far as a coarse solve tells.
 
-    Where a metal's ground state stands in, `smearing` is πT, and T moves the levels by `shift`,
-    through the Hartree term. What those two do is known only with the spectrum.
+    `smearing` is the πT that the state lacks or has too much, and the Hartree term moves the levels
+    by `shift`. What those two do is known only with the spectrum.
     """
 
     in_time: float = 0.0
     relative: float = 0.0
     smearing: float = 0.0
     shift: float = 0.0
+
+    @classmethod
+    def of_cooling(cls, model: Model, beta: float) -> "ThermalError":
+        """For one that has ended at `beta`, short of the model's. It has its own error in ρ."""
+        if model.is_discrete or beta >= model.beta:
+            return cls()
+        return cls(smearing=math.pi * math.sqrt(beta**-2 - model.beta**-2))
 
     def in_greens(self, model: Model, sigmas: Sequence[SelfEnergy], horizon: float) -> float:
         """What they add to the error of G(t) up to the `horizon`, for each family's Σ."""
