@@ -71,8 +71,12 @@ def iterate(problem: Iteration, state: State, course: Course) -> LastIteration:
             for solver in problem.solvers:
                 solver.distrust()
         errors = [bounded_error(x, problem.axis) for x in greens]
-        sizes = [x.amplitudes * x.greens.is_gibbs for x in solutions]
-        aim = aim.after(plan, *max(zip((x or 0.0 for x in errors), sizes, strict=True)))
+        if gibbs := [
+            (error, x.amplitudes)
+            for x, error in zip(solutions, errors, strict=True)
+            if error and x.greens.is_gibbs
+        ]:
+            aim = aim.after(plan, *max(gibbs))
         is_slow, amplitudes = any(map(is_costly, greens)), max(x.amplitudes for x in solutions)
         is_met = all((x or 1) <= aim.tol for x in errors) and state.sum_error <= aim.tol
         is_final = (plan.tol == aim.tol and not plan.is_trial) or is_met

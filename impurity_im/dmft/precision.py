@@ -82,13 +82,10 @@ class Aim:
     misses: int = 0
 
     def after(self, plan: NextSolve, error: float, amplitudes: int) -> "Aim":
-        """Once a large solve has missed, or a few at the final accuracy, it aims at that error.
-
-        `error` is 0 after a trial, and `amplitudes` are those of a Gibbs state, or else 0.
-        """
+        """Once a large solve has missed, or a few at the final accuracy, it aims at that error."""
         if not STEPS.clear_miss * plan.tol < error < STEPS.hopeless * STEPS.loosest:
-            return attrs.evolve(self, misses=0) if error else self
-        misses = self.misses + (plan.tol == self.tol and amplitudes > 0)
+            return attrs.evolve(self, misses=0)
+        misses = self.misses + (plan.tol == self.tol)
         is_large = amplitudes >= (limits.EARLY_RUN if self.is_timed else limits.LARGE_RUN)
         if is_large or misses >= STEPS.misses:
             return attrs.evolve(self, tol=max(self.tol, error), misses=0)

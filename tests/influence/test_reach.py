@@ -77,4 +77,4 @@ def test_loop_gives_up_its_tol_after_one_large_miss_or_two_small_ones_in_a_row()
     once = aim.after(final, 5e-3, 100)
     assert once.tol == 1e-3
     assert once.after(final, 9e-4, 100).after(final, 4e-3, 100).tol == 1e-3
-    assert once.after(NextSolve(1e-3, is_trial=True), 0.0, 100).after(final, 4e-3, 100).tol == 4e-3
+    assert once.after(final, 4e-3, 100).tol == 4e-3

@@ -110,5 +110,6 @@ class NaturalMap(GibbsMap):
         functions, error = state.correlation(first, second, self._cut, horizon, self.accuracy)
         sizes = ExponentialSum(functions.poles + model.mu, functions.amplitudes[:, None])
         horizon = lasting_until(sizes, model, self.problem.tol)
-        error += self._noted(self._thermal.in_correlator(model, functions, horizon))
+        if self._thermal.smearing:
+            error += self._noted(self._thermal.in_correlator(model, functions, horizon))
         return Spectrum(functions, error, horizon)
