@@ -44,7 +44,7 @@ class NaturalMap(GibbsMap):
         self.beta, self.mu, self.accuracy = model.beta, model.mu, accuracy
         self.is_ground_state, self.is_bound = state.beta == math.inf, state.scales.has_gap
         self.fingerprint = np.r_[cut, state.guess.fillings, state.guess.weights].round(_DIGITS)
-        if not self.is_ground_state:
+        if not self.is_ground_state and model.is_in_time:
             thermal = ThermalError.of_cooling(model, state.beta)
         self._state, self._cut, self._thermal = state, cut, thermal
         self._start, self.thermal_error = start, thermal.in_time

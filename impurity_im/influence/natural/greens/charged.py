@@ -41,14 +41,15 @@ class Dynamics:
     targets: TargetParameters
     share_of_shifts: float
     is_in_time: bool  # so that the states which are resonant on the real axis matter
+    has_inertia: bool  # for a warm metal's G(t). In a pseudogap, lines last too long for that
 
     def damping(self, determinants: Determinants, importance: Array) -> Array:
         own = self.threshold.softness + self.generator.excitation_energies(determinants)
         return np.minimum(own, self.edge) / np.maximum(importance, 1)
 
     def masses(self, determinants: Determinants, importance: Array | None) -> Array | None:
-        """For a warm G(t). A trial, with no `importance` yet, takes more, and so sees further."""
-        if not self.is_in_time or not self.scales.temperature:
+        """If any. A trial, with no `importance` yet, takes more, and so sees further."""
+        if not self.has_inertia:
             return None
         energies = self.generator.diagonal(determinants)
         if importance is None:

@@ -249,6 +249,7 @@ class SelectedState(abc.ABC):
     def dynamics(
         self, state: Wavefunction, generator: Generator, cut: float, edge: float
     ) -> Dynamics:
+        is_in_time = self.model.is_in_time and edge > 0
         return Dynamics(
             resources=self.resources,
             space=self.space,
@@ -259,7 +260,8 @@ class SelectedState(abc.ABC):
             edge=edge,
             targets=self._targets,
             share_of_shifts=state.share_of_shifts,
-            is_in_time=self.model.is_in_time and edge > 0,
+            is_in_time=is_in_time,
+            has_inertia=is_in_time and self.beta < math.inf and not self.model.has_pseudogap,
         )
 
     def block(
